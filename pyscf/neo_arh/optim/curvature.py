@@ -1,0 +1,114 @@
+"""The low end of a Hessian's spectrum: its sign, and its lowest eigenpairs.
+
+Both searches start from random vectors. A vector with the symmetry of the solution never
+finds a mode that breaks it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .manifold import Array
+from .point import Operator
+from .subspace import Subspace
+
+#: Eigenvalues above minus this are zero modes, not instabilities. PySCF uses the same figure.
+ZERO_MODE = 1e-5
+#: An upper bound on the chance that `probe_curvature` misses an instability.
+MISS_PROBABILITY = 2e-3
+
+_SMALLEST_SCALE = 2e-2
+_DIRECTION_RESIDUAL = 0.3
+_DIRECTION_REFINEMENTS = 8
+_MAX_PRODUCTS = 400
+
+
+class Curvature(NamedTuple):
+    """The softest direction that a probe met.
+
+    Attributes:
+        direction: a unit vector.
+        value: the second derivative along it.
+        margin: that value relative to the diagonal; negative for an instability.
+        settled: false if the search ran out of products before the sign was clear.
+    """
+
+    direction: Array
+    value: float
+    margin: float
+    settled: bool = True
+
+
+def probe_curvature(hessian: Operator, diagonal: Array, rng: np.random.Generator) -> Curvature:
+    """Find out whether the Hessian has an eigenvalue below -ZERO_MODE.
+
+    Scaling by the diagonal keeps the signs of the eigenvalues and gathers them near one, so
+    that Lanczos iterations find an outlier fast. While all Ritz values are positive, the weight
+    of the start vector on negative eigenvalues is at most 1 / sum_k p_k(0)^2, with p_k the
+    Lanczos polynomials. The search stops when that is too small for a random vector.
+    """
+    size = diagonal.size
+    if not size:
+        return Curvature(diagonal, np.inf, np.inf)
+    scale = np.maximum(abs(diagonal), _SMALLEST_SCALE) ** -0.5
+    subspace = Subspace(lambda x: scale * (hessian(scale * x) + ZERO_MODE * scale * x), size)
+    subspace.add(rng.standard_normal(size))
+    refinements, settled = 0, True
+    while True:
+        values, vectors = subspace.ritz_pairs()
+        outside = subspace.remainder(subspace.products[-1])
+        coupling = float(np.linalg.norm(outside))
+        if values[0] < 0:
+            refinements += 1
+            sharp = coupling * abs(vectors[-1, 0]) < -_DIRECTION_RESIDUAL * values[0]
+            if sharp or refinements > _DIRECTION_REFINEMENTS:
+                break
+        elif _negative_weight(values, vectors, coupling) < MISS_PROBABILITY**2 / size:
+            break
+        elif len(subspace) >= _MAX_PRODUCTS:
+            settled = False
+            break
+        if len(subspace) == size or not subspace.add(outside):
+            break
+    direction = scale * (vectors[:, 0] @ subspace.vectors)
+    length = float(np.linalg.norm(direction))
+    return Curvature(direction / length, values[0] / length**2 - ZERO_MODE, values[0], settled)
+
+
+def _negative_weight(values: Array, vectors: Array, coupling: float) -> float:
+    """1 / sum_k p_k(0)^2; the p_k(0) are proportional to the last column of T^-1."""
+    column = vectors @ (vectors[-1] / np.maximum(values, 1e-300))
+    first = (coupling * column[0]) ** 2
+    return float(first / (1 + coupling**2 * (column @ column)))
+
+
+def lowest_eigenpairs(
+    hessian: Operator, diagonal: Array, count: int, rng: np.random.Generator, tolerance: float
+) -> tuple[Array, Array]:
+    """The `count` lowest eigenvalues and their eigenvectors (rows), by block Davidson."""
+    size = diagonal.size
+    count = min(count, size)
+    if not count:
+        return np.empty(0), np.empty((0, size))
+    subspace = Subspace(hessian, size)
+    # One root more than is wanted keeps a nearly degenerate pair from being taken as one.
+    followed = min(count + 1, size)
+    damping = diagonal - diagonal.min() + _SMALLEST_SCALE
+    while len(subspace) < followed:
+        subspace.add(rng.standard_normal(size) / damping)
+    # A mode of negative curvature can hide behind many soft, well preconditioned ones.
+    subspace.add(probe_curvature(hessian, diagonal, rng).direction)
+    while True:
+        values, vectors = subspace.ritz_pairs()
+        residuals = [subspace.residual(vectors[:, k], values[k]) for k in range(followed)]
+        open_roots = [k for k in range(followed) if np.linalg.norm(residuals[k]) > tolerance]
+        # A positive preconditioner always descends, and cannot lock on to an inner root.
+        denominator = np.maximum(diagonal - min(values[0], diagonal.min()), _SMALLEST_SCALE)
+        grown = [
+            subspace.add(residuals[k] / denominator) or subspace.add(residuals[k])
+            for k in open_roots
+        ]
+        if not any(grown):
+            return values[:count], vectors[:, :count].T @ subspace.vectors

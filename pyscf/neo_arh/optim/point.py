@@ -1,0 +1,125 @@
+"""A point of the product manifold with its energy and first derivatives.
+
+Tangent vectors are flat arrays, block after block. `gradient` is the true derivative.
+`gradient_norm` is half its length, which is the norm that PySCF reports and that
+Feldmann, Baiardi and Reiher (arXiv:2210.10170) use.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .manifold import Array, Block
+from .tangent import AdaptedTangent, Tangent
+
+#: Arrays by block index. Potentials have the shape (number of densities, nao, nao).
+ByBlock = dict[int, Array]
+#: From C X for each block to the change of the potentials, times the occupied orbitals.
+Response = Callable[[Sequence[Array]], ByBlock]
+Operator = Callable[[Array], Array]
+#: For a block that wants them, the `mixing` and `operators` of an `AdaptedTangent`.
+Adapter = Callable[[int, Block], tuple[Array, Array] | None]
+
+
+class Point:
+    """Pseudo-canonical blocks with their energy, Fock matrices and tangent spaces.
+
+    Attributes:
+        focks: the derivatives of the energy in the densities.
+        multipliers: by constrained block, the f that makes F + f.A tangent to the constraints.
+        details: whatever the energy wants to find here later.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        energy: float,
+        focks: Sequence[Array],
+        details: Any = None,
+        adapter: Adapter | None = None,
+    ) -> None:
+        self.energy, self.focks, self.details = energy, list(focks), details
+        self.multipliers: ByBlock = {}
+        self.tangents: list[Tangent] = []
+        for index, (block, fock) in enumerate(zip(blocks, focks, strict=True)):
+            if block.constraints is not None:
+                self.multipliers[index] = _multipliers(block, fock)
+                fock = fock + np.tensordot(self.multipliers[index], block.constraints, 1)
+            block = block.canonical(fock.mean(axis=0))
+            adaptation = adapter(index, block) if adapter else None
+            if adaptation is None and block.constraints is not None:
+                adaptation = np.eye(1), np.zeros_like(fock)
+            self.tangents.append(
+                AdaptedTangent(block, fock, *adaptation) if adaptation else Tangent(block, fock)
+            )
+        self.blocks = [tangent.block for tangent in self.tangents]
+        self.diagonal = np.concatenate([tangent.diagonal for tangent in self.tangents])
+        ends = np.cumsum([0] + [tangent.diagonal.size for tangent in self.tangents]).tolist()
+        self.slices = [slice(*bounds) for bounds in pairwise(ends)]
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.project(dict(enumerate(self.focks)))
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        return 0.5 * float(np.linalg.norm(self.gradient))
+
+    def project(self, potentials: Mapping[int, Array]) -> Array:
+        """The derivative of sum Tr(V D). Leading axes of the potentials are kept."""
+        leading = next(iter(potentials.values())).shape[:-3]
+        vector = np.zeros((*leading, self.diagonal.size))
+        for index, potential in potentials.items():
+            tangent = self.tangents[index]
+            slope = tangent.slope(potential @ tangent.block.occupied)
+            vector[..., self.slices[index]] = tangent.coordinates(slope)
+        return vector
+
+    def rotations(self, vector: Array) -> list[Array]:
+        return [t.rotation(vector[s]) for t, s in zip(self.tangents, self.slices, strict=True)]
+
+    def moved(self, step: Array, geodesic: bool = False) -> list[Block]:
+        pairs = zip(self.blocks, self.rotations(step), strict=True)
+        return [block.rotated(rotation, geodesic) for block, rotation in pairs]
+
+    def hessian(self, responses: Sequence[Response]) -> Operator:
+        """The Hessian that follows from the given responses of the Fock matrices."""
+
+        def product(vector: Array) -> Array:
+            rotations = self.rotations(vector)
+            results = [t.fock_curvature(x) for t, x in zip(self.tangents, rotations, strict=True)]
+            if responses:
+                lefts = [b.coeff @ x for b, x in zip(self.blocks, rotations, strict=True)]
+                for index, applied in summed([respond(lefts) for respond in responses]).items():
+                    results[index] += self.tangents[index].slope(applied)
+            return np.concatenate(
+                [t.coordinates(x) for t, x in zip(self.tangents, results, strict=True)]
+            )
+
+        return product
+
+    def distance(self, other: Point) -> float:
+        """The root sum of the squared sines of the angles between the occupied spaces."""
+        squares = 0.0
+        for mine, theirs in zip(self.blocks, other.blocks, strict=True):
+            change = (mine.densities - theirs.densities) @ mine.overlap
+            squares += np.einsum("sij,sji", change, change) / mine.occupations.max(initial=1) ** 2
+        return float(np.sqrt(max(squares, 0.0) / 2))
+
+
+def summed(summands: Sequence[Mapping[int, Array]]) -> ByBlock:
+    total: ByBlock = {}
+    for summand in summands:
+        for index, value in summand.items():
+            total[index] = total[index] + value if index in total else value
+    return total
+
+
+def _multipliers(block: Block, fock: Array) -> Array:
+    slope = 2 * block.coeff[:, block.nocc :].T @ (fock[0] @ block.occupied) * block.occupations[0]
+    return -np.linalg.lstsq(block.constraint_normals().T, slope.ravel(), rcond=1e-10)[0]

@@ -1,0 +1,183 @@
+"""The one optimisation loop: propose a step, judge it, adapt the radius."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .curvature import Curvature
+from .manifold import Block
+from .point import Point
+
+# Fletcher's rule, with the factors of Feldmann, Baiardi and Reiher.
+_POOR, _GOOD = 0.25, 0.75
+_SHRINK, _GROW = 0.7, 1.2
+#: Energies that differ by less than this fraction cannot be told apart.
+_ROUND_OFF = 5e-14
+_SMALLEST_RADIUS = 1e-10
+#: Curvature that gains no energy over a step this short is that of a zero mode.
+_SMALLEST_ESCAPE = 1e-2
+
+
+class Trial(NamedTuple):
+    """A proposed move. One without a `predicted_change` is always taken."""
+
+    blocks: Sequence[Block]
+    length: float
+    predicted_change: float | None
+
+
+class Stepper(Protocol):
+    """Decides which way to go. The loop decides how far, and whether to stay there."""
+
+    def propose(self, point: Point, radius: float, cautious: bool) -> Trial:
+        """A move from `point`. After a rejection it is `cautious`, and must keep the radius."""
+
+    def observe(self, point: Point, accepted: bool) -> None:
+        """Learn from a point that has been evaluated."""
+
+
+class Move(NamedTuple):
+    """One iteration: where it began, the point tried, and the radius that bounded it."""
+
+    origin: Point
+    trial: Point
+    radius: float
+    accepted: bool
+
+    @property
+    def point(self) -> Point:
+        return self.trial if self.accepted else self.origin
+
+
+class Stop(Enum):
+    CONVERGED = "converged"
+    MAX_CYCLE = "max_cycle was reached; raise it, or run again to continue"
+    STALLED = "no step lowers the energy; it is too noisy for these thresholds"
+
+
+@dataclass
+class Goal:
+    """When a run is over.
+
+    The energy has converged when the last step changed it, or the next one would change it,
+    by less than `energy`.
+
+    Attributes:
+        instability: finds a direction of negative curvature at a stationary point, if any.
+    """
+
+    energy: float
+    gradient: float
+    instability: Callable[[Point], Curvature | None] | None = None
+
+
+@dataclass
+class TrustRegion:
+    """The loop and the state that outlives one run of it.
+
+    Attributes:
+        report: hears of each move. If it returns a bool, that replaces the convergence test.
+    """
+
+    stepper: Stepper
+    initial_radius: float
+    max_radius: float
+    max_cycle: int
+    report: Callable[[Move], bool | None]
+
+    def __post_init__(self) -> None:
+        self.radius = self.initial_radius
+        self.cycles = 0
+
+    def run(
+        self,
+        evaluate: Callable[[Sequence[Block]], Point],
+        point: Point,
+        goal: Goal,
+        verdict: bool | None = None,
+        reserve: int = 0,
+    ) -> tuple[Point, Stop]:
+        """Minimise from `point`, of which `report` has said `verdict`; leave `reserve` cycles."""
+        last_change, cautious = np.inf, False
+        saddle: Curvature | None = None
+        while True:
+            if saddle is None:
+                trial = self._next_trial(point, goal, verdict, last_change, cautious)
+                if trial is None:
+                    saddle = goal.instability(point) if goal.instability else None
+                    if saddle is None:
+                        return point, Stop.CONVERGED
+                    self.radius = self.initial_radius
+            if saddle is not None:
+                if self.radius < min(_SMALLEST_ESCAPE, self.initial_radius):
+                    return point, Stop.CONVERGED
+                trial = _escape(point, saddle, self.radius)
+            assert trial is not None
+            if self.cycles + reserve >= self.max_cycle:
+                return point, Stop.MAX_CYCLE
+            if self.radius < _SMALLEST_RADIUS:
+                return point, Stop.STALLED
+            move = self._attempt(point, evaluate(trial.blocks), trial, saddle is not None)
+            self.stepper.observe(move.trial, move.accepted)
+            verdict, cautious = self.record(move), not move.accepted
+            if move.accepted:
+                point, last_change, saddle = move.trial, move.trial.energy - point.energy, None
+
+    def record(self, move: Move) -> bool | None:
+        self.cycles += 1
+        return self.report(move)
+
+    def is_stationary(self, point: Point, goal: Goal, verdict: bool | None) -> bool:
+        if verdict is not None or point.gradient_norm >= goal.gradient:
+            return bool(verdict)
+        return self._next_trial(point, goal, None, np.inf, False) is None
+
+    def _next_trial(
+        self, point: Point, goal: Goal, verdict: bool | None, last_change: float, cautious: bool
+    ) -> Trial | None:
+        """The next move, or None if the point is stationary."""
+        flat = verdict is None and point.gradient_norm < goal.gradient
+        if verdict or not point.diagonal.size or (flat and abs(last_change) < goal.energy):
+            return None
+        trial = self.stepper.propose(point, self.radius, cautious)
+        foreseen = trial.predicted_change
+        return None if flat and foreseen is not None and abs(foreseen) < goal.energy else trial
+
+    def _attempt(self, origin: Point, point: Point, trial: Trial, escaping: bool) -> Move:
+        radius, predicted = self.radius, trial.predicted_change
+        if predicted is None:
+            return Move(origin, point, radius, True)
+        actual = point.energy - origin.energy
+        noise = _ROUND_OFF * max(abs(origin.energy), 100.0)
+        if escaping:
+            accepted = actual < -noise
+        elif abs(predicted) < 10 * noise:
+            # The energy cannot judge so small a step, but the gradient can.
+            improved = point.gradient_norm < origin.gradient_norm
+            accepted = actual < noise or (improved and actual < 100 * noise)
+            actual = predicted if accepted else actual
+        else:
+            accepted = actual < noise
+        if not accepted:
+            self.radius = min(radius, trial.length) * _shortening(actual, predicted)
+        elif actual > _POOR * predicted:
+            self.radius = radius * _SHRINK
+        elif actual < _GOOD * predicted:
+            self.radius = min(radius * _GROW, self.max_radius)
+        return Move(origin, point, radius, accepted)
+
+
+def _shortening(actual: float, predicted: float) -> float:
+    """The paper's factor, or half where the energy rose by more than it should have fallen."""
+    return _SHRINK if actual < -predicted else 0.5
+
+
+def _escape(point: Point, saddle: Curvature, radius: float) -> Trial:
+    slope = float(point.gradient @ saddle.direction)
+    step = -np.copysign(radius, slope) * saddle.direction
+    return Trial(point.moved(step), radius, -abs(slope) * radius + 0.5 * saddle.value * radius**2)
