@@ -1,0 +1,1 @@
+"""What users hand in: molecules, geometries and nuclear basis sets."""

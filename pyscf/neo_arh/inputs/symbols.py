@@ -1,0 +1,66 @@
+"""Atom symbols, hydrogen isotopes and masses.
+
+PySCF knows no D or T. They become the labels H^2 and H^3, which it treats as hydrogen and
+keeps through `set_geom_`, copies and checkpoints.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from pyscf.data import elements, nist
+
+from .text import InputError
+
+_LABELS = {"D": "H^2", "T": "H^3"}
+#: Nuclear masses in electron masses (CODATA 2018), and atomic masses in daltons.
+PROTON_MASS = 1836.15267343
+_NUCLEAR_MASSES = {"H": PROTON_MASS, "D": 3670.48296788, "T": 5496.92153573}
+_ATOMIC_MASSES = {"D": 2.01410177812, "T": 3.0160492779}
+
+
+def pyscf_label(symbol: Any) -> Any:
+    """D and T, with any suffix, as labels of hydrogen; everything else unchanged."""
+    if not isinstance(symbol, str):
+        return symbol
+    if re.fullmatch(r"H\d*[+#]\d*", symbol.strip(), re.IGNORECASE):
+        raise InputError(
+            f"The label {symbol!r} names no isotope here: write D for deuterium, T for tritium."
+        )
+    found = re.fullmatch(r"([DT])([^A-Z]*)", symbol.strip().upper())
+    if not found:
+        return symbol
+    return _LABELS[found[1]] + (f"_{found[2]}" if found[2] else "")
+
+
+def isotope(mol: Any, atom: int) -> str:
+    """The element of an atom, or D or T."""
+    label = mol.atom_symbol(atom).split("_")[0]
+    return next((name for name in _LABELS if _LABELS[name] == label), mol.atom_pure_symbol(atom))
+
+
+def given_mass(mol: Any, atom: int) -> float | None:
+    """The atomic mass in daltons that `nucprop` sets, by PySCF's keys or by D and T."""
+    for key in (atom + 1, mol.atom_symbol(atom), isotope(mol, atom)):
+        if "mass" in mol.nucprop.get(key, {}):
+            return float(mol.nucprop[key]["mass"])
+    return None
+
+
+def atomic_mass(mol: Any, atom: int, table: Any) -> float:
+    given = given_mass(mol, atom)
+    if given is not None:
+        return given
+    return _ATOMIC_MASSES.get(isotope(mol, atom), table[elements.charge(mol.atom_symbol(atom))])
+
+
+def nuclear_mass(mol: Any, atom: int) -> float:
+    """In electron masses: the atom's mass less that of its electrons."""
+    if given_mass(mol, atom) is None and isotope(mol, atom) in _NUCLEAR_MASSES:
+        return _NUCLEAR_MASSES[isotope(mol, atom)]
+    mass = atomic_mass(mol, atom, elements.COMMON_ISOTOPE_MASSES) * nist.AMU2AU
+    mass -= int(mol.atom_charge(atom))
+    if not 0 < mass < float("inf"):
+        raise InputError(f"nucprop leaves the nucleus of atom {atom} no positive, finite mass.")
+    return float(mass)
