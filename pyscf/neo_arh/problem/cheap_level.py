@@ -1,0 +1,88 @@
+"""Whether a cheap model of the electronic energy pays, and what it is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pyscf import df, dft, gto, scf
+from pyscf.lib import logger
+
+from ..energy import private_api
+from ..energy.electrons import has_known_potential
+from ..energy.exact_jk import Builds, is_density_fitted
+from ..energy.fitted_jk import FittedJK
+from ..energy.pairs import Pairs
+from ..energy.resources import free_bytes
+
+#: With fewer functions, a build from integrals in core costs no more than a fitted one.
+_SMALL_BASIS = 100
+#: The share of the free memory that the fitted integrals may take.
+_MEMORY_SHARE = 0.5
+_STOCK_INTEGRALS = ("pyscf.scf.hf", "pyscf.scf.uhf", "pyscf.df.df_jk")
+_COARSE_LEVEL = 1
+
+
+def fitted_jk(mf: Any, host: Any, pairs: Callable[[], Pairs], builds: Builds) -> FittedJK | None:
+    """The cheap J and K, or None for a single level."""
+    forced = bool(mf.two_level)
+    if reason := _why_impossible(mf, host):
+        if forced:
+            raise ValueError(f"two_level=True cannot be honoured: {reason}.")
+    elif forced or not (reason := _why_needless(mf)):
+        auxiliary, is_tabulated = _auxiliary_basis(mf)
+        size = FittedJK.size_in_bytes(pairs(), auxiliary) * _number_of_operators(mf)
+        if not (forced or is_tabulated):
+            reason = "there is no auxiliary basis for this basis"
+        elif not forced and size > _MEMORY_SHARE * free_bytes(mf.max_memory):
+            reason = f"the fitted integrals need {size / 1e6:.0f} MB"
+        else:
+            logger.info(mf, "Two levels, with %d auxiliary functions", auxiliary.nao)
+            return FittedJK(pairs(), auxiliary, builds, mf.max_memory)
+    logger.info(mf, "One level: %s", reason)
+    return None
+
+
+def _why_impossible(mf: Any, host: Any) -> str | None:
+    stock = "get_jk" not in vars(mf) and mf.get_jk.__module__ in _STOCK_INTEGRALS
+    if not stock or "get_ovlp" in vars(mf) or not mf.mol.nbas or mf.mol.omega:
+        return "the integrals are overridden"
+    if not has_known_potential(mf, host) or getattr(mf, "only_dfj", False):
+        return "the potential is not PySCF's usual one"
+    return None
+
+
+def _why_needless(mf: Any) -> str | None:
+    if private_api.stored_integrals(mf) is not None:
+        return "the integrals are in core already"
+    cheap_builds = is_density_fitted(mf) or private_api.integrals_fit_in_core(mf)
+    return "the system is small" if mf.mol.nao < _SMALL_BASIS and cheap_builds else None
+
+
+def _auxiliary_basis(mf: Any) -> tuple[gto.Mole, bool]:
+    """The auxiliary basis, and whether it was made for the purpose and not generated."""
+    quiet = mf.mol.copy(deep=False)
+    quiet.verbose = 0
+    if is_density_fitted(mf):
+        return df.make_auxmol(quiet, mf.with_df.auxbasis), True
+    names = df.make_auxbasis(quiet)
+    return df.make_auxmol(quiet, names), all(isinstance(name, str) for name in names.values())
+
+
+def _number_of_operators(mf: Any) -> int:
+    is_dft = isinstance(mf, scf.hf.KohnShamDFT)
+    return 2 if is_dft and private_api.range_separation(mf) else 1
+
+
+def coarse_grids(mf: Any) -> dict[str, Any]:
+    """The grids that the cheap level puts in the place of the user's."""
+    if not isinstance(mf, scf.hf.KohnShamDFT):
+        return {}
+    grids = {}
+    for name, level in (("grids", _COARSE_LEVEL), ("nlcgrids", 0)):
+        grids[name] = dft.Grids(mf.mol).set(level=level, verbose=0)
+    # PySCF may prune a grid while building it, and would then put the result on the object.
+    grids["grids"].build(with_non0tab=True)
+    if mf.do_nlc():
+        grids["nlcgrids"].build(with_non0tab=True)
+    return grids

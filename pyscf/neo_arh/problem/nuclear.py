@@ -1,0 +1,150 @@
+"""The minimisation behind a mean field with quantum nuclei."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyscf import lib
+
+from ..energy import private_api
+from ..energy.center_of_mass import CenterOfMass
+from ..energy.charges import Charges, ExactCharges, FittedCharges
+from ..energy.correlation import ElectronProtonCorrelation
+from ..energy.coulomb import BetweenGroups, ElectronsWithNuclei
+from ..energy.exact_jk import Builds, is_density_fitted
+from ..energy.groups import WithinGroups, one_body_terms
+from ..energy.resources import free_bytes
+from ..energy.total import Energy, Term
+from ..inputs.mole import Mole, classical_charges
+from ..optim.manifold import Array, Block
+from ..optim.point import Point
+from .nuclear_guess import nuclear_guess
+from .nuclei import Nuclei
+from .ordinary import Problem, Start
+
+#: Below this size the exact electron-nuclear integrals are as fast as fitted ones.
+_SMALL_INTEGRALS = 1e8
+#: The share of the free memory that one kind of nuclear integrals may take.
+_MEMORY_SHARE = 0.45
+
+
+def total_mass(mol: Mole) -> float:
+    """The mass whose kinetic energy is subtracted; infinite if none is."""
+    if not mol.remove_com:
+        return np.inf
+    return sum(nucleus.mass for nucleus in mol._nuclei) + mol.nelectron
+
+
+class NuclearProblem(Problem):
+    """Args: `epc` names the correlation functional, and `pinned` constrains the positions."""
+
+    def __init__(
+        self, mf: Any, builds: Builds, approximate: bool, host: Any, epc: str | None, pinned: bool
+    ) -> None:
+        mol = mf.mol
+        super().__init__(mf, builds, approximate, host)
+        if self.spin.closed_shell and mol.spin:
+            raise ValueError("These electrons are restricted, but the molecule has an open shell.")
+        self.nuclei = Nuclei(mol, len(self.spin.indices), not mf.published, pinned)
+        groups = self.nuclei.groups
+        localisers = {index: group.localiser for group in groups for index in group.members}
+        if mf.published:
+            localisers = {}
+        common = self._common_terms(epc)
+        exact_size = 4.0 * mol.nao**2 * sum(g.basis.nao**2 / 2 / g.basis.natm for g in groups)
+        cheap: list[Term] = []
+        if self.two_level or (approximate and exact_size > _SMALL_INTEGRALS):
+            cheap = self._coulomb_terms(
+                FittedCharges(groups, self.pairs, self._memory()), np.float32
+            )
+        exact = self._coulomb_terms(ExactCharges(groups, mol, self._memory()), np.float64)
+        self.exact = Energy([self.electrons, *common, *exact], localisers)
+        self.cheap = (
+            Energy([self.cheap_electrons, *common, *cheap], localisers) if cheap else self.exact
+        )
+
+    def _memory(self) -> float:
+        """For nuclear integrals, after the electronic ones that PySCF is about to store."""
+        mf = self.mf
+        free = free_bytes(mf.max_memory)
+        if private_api.stored_integrals(mf) is None and not is_density_fitted(mf):
+            free -= mf.mol.nao**4 if private_api.integrals_fit_in_core(mf) else 0
+        return _MEMORY_SHARE * free
+
+    def _common_terms(self, epc: str | None) -> list[Term]:
+        mf, mol, groups = self.mf, self.mf.mol, self.nuclei.groups
+        terms: list[Term] = [*one_body_terms(groups, mol, classical_charges(mol), total_mass(mol))]
+        if shared := [group for group in groups if group.count > 1]:
+            terms.append(WithinGroups(shared, mf.max_memory))
+        if mol.remove_com:
+            bases = dict.fromkeys(self.spin.indices, mol)
+            bases |= {k: g.basis for g in shared for k, own in g.members.items() if len(own) > 1}
+            terms.append(CenterOfMass(bases, total_mass(mol), self.spin))
+        if epc:
+            mf.initialize_grids()
+            hydrogens = [group for group in groups if group.charge == 1]
+            terms.append(
+                ElectronProtonCorrelation(
+                    epc, hydrogens, mol, mf.grids, self.spin, self._memory() / 2
+                )
+            )
+        return terms
+
+    def _coulomb_terms(self, charges: Charges, precision: type) -> list[Term]:
+        terms: list[Term] = [ElectronsWithNuclei(charges, self.spin, precision)]
+        return [*terms, BetweenGroups(charges)] if len(charges.groups) > 1 else terms
+
+    def start(self, dm0: Any) -> Start:
+        """Nuclei come with `dm0`, or else are the stored ones; without it both are guessed."""
+        mf = self.mf
+        candidates = [] if dm0 is None else [mf.nuc_coeff]
+        if dm0 is None:
+            dm0 = mf.get_init_guess(mf.mol, mf.init_guess)
+        candidates.insert(0, getattr(dm0, "nuc_coeff", None))
+        nuc_coeff = next((c for c in candidates if self.nuclei.fits(c)), None)
+        if nuc_coeff is None:
+            nuc_coeff = nuclear_guess(self.nuclei, mf.nuc_init_guess)
+        return self._electronic_start(dm0, self.nuclei.blocks(nuc_coeff), self.cheap.terms[1:])
+
+    def stored_nuclei(self) -> list[Block]:
+        if not self.nuclei.fits(self.mf.nuc_coeff):
+            raise RuntimeError("There are no nuclear orbitals yet; run the calculation first.")
+        return self.nuclei.blocks(self.mf.nuc_coeff)
+
+    def stored_blocks(self) -> list[Block]:
+        return [*super().stored_blocks(), *self.stored_nuclei()]
+
+    def nuclear_part(self, dm: Array) -> tuple[float, Array]:
+        """The energy of the stored nuclei among the electrons `dm`, and their potential."""
+        return self._other_terms(dm, self.stored_nuclei(), self.exact.terms[1:])
+
+    def results(self, point: Point) -> dict[str, Any]:
+        results = super().results(point)
+        results["nuc_coeff"] = self.nuclei.orbitals(point.blocks)
+        results["nuc_energy"] = self.nuclei.levels(point)
+        if point.multipliers:
+            results["multipliers"] = np.array(list(point.multipliers.values()))
+        return results
+
+    def settle(self, point: Point) -> None:
+        super().settle(point)
+        summary = self.mf.scf_summary
+        summary.update(
+            {term.name: point.details[term.name].energy for term in self.exact.terms[1:]}
+        )
+        near = summary.pop(WithinGroups.name, 0.0)
+        far = summary[BetweenGroups.name] if BetweenGroups.name in point.details else 0.0
+        summary[BetweenGroups.name] = near + far
+
+    def mo_coeff(self, blocks: Sequence[Block]) -> Any:
+        """The electrons, with the nuclei in a tag that `kernel` and `make_rdm1` read."""
+        return lib.tag_array(super().mo_coeff(blocks), nuc_coeff=self.nuclei.orbitals(blocks))
+
+    def block_names(self) -> list[str]:
+        atoms = self.mf.mol.quantum_atoms
+        members = [own for group in self.nuclei.groups for own in group.members.values()]
+        nuclear = ["nucleus " + ",".join(str(atoms[k]) for k in own) for own in members]
+        return super().block_names() + nuclear

@@ -1,0 +1,92 @@
+"""What happens after each iteration: the log, the history, the checkpoint and the callbacks."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyscf.lib import logger
+
+from ..energy.electrons import Electrons
+from ..optim.trust_region import Goal, Move
+from .ordinary import Problem
+
+
+class Iteration(NamedTuple):
+    """One entry of `history`.
+
+    Attributes:
+        energy, gradient_norm: at the point that was tried.
+        radius: the trust radius that bounded the step.
+        exact: false if the point was evaluated on the cheap level.
+    """
+
+    energy: float
+    gradient_norm: float
+    radius: float
+    accepted: bool
+    exact: bool
+
+
+class Progress:
+    """Attributes: `exact` tells which level the coming moves are on."""
+
+    def __init__(self, problem: Problem, goal: Goal) -> None:
+        self._problem, self._goal = problem, goal
+        self.history: list[Iteration] = []
+        self.exact = not problem.two_level
+
+    def environment(self, move: Move) -> dict[str, Any]:
+        """The names that PySCF's own loop shows to its callbacks."""
+        problem, point, goal = self._problem, move.point, self._goal
+        state = point.details[Electrons.name].state
+        dm_last = move.origin.details[Electrons.name].state.dm
+        fock = state.fock if problem.spin.open_shell else problem.spin.joined(point.focks)
+        settled = abs(point.energy - move.origin.energy) < goal.energy
+        return problem.results(point) | {
+            "mf": problem.mf,
+            "mol": problem.mf.mol,
+            "cycle": len(self.history) - 1,
+            "last_hf_e": move.origin.energy,
+            "norm_gorb": point.gradient_norm,
+            "norm_ddm": float(np.linalg.norm(state.dm - dm_last)),
+            "dm": state.dm,
+            "dm_last": dm_last,
+            "fock": fock,
+            "vhf": state.vhf,
+            "h1e": problem.electrons.hcore,
+            "s1e": problem.orbitals.overlap,
+            "conv_tol": goal.energy,
+            "conv_tol_grad": goal.gradient,
+            "scf_conv": self.exact and settled and point.gradient_norm < goal.gradient,
+        }
+
+    def __call__(self, move: Move) -> bool | None:
+        """Returns the verdict of the user's `check_convergence`, if there is one."""
+        mf, trial = self._problem.mf, move.trial
+        record = Iteration(
+            trial.energy, trial.gradient_norm, move.radius, move.accepted, self.exact
+        )
+        self.history.append(record)
+        logger.info(
+            mf,
+            "cycle= %d E= %.15g  delta_E= %4.3g  |g|= %4.3g  radius= %4.3g  %s%s",
+            len(self.history),
+            trial.energy,
+            trial.energy - move.origin.energy,
+            trial.gradient_norm,
+            move.radius,
+            "accept" if move.accepted else "reject",
+            "" if self.exact else " (fitted)",
+        )
+        self._problem.electrons.restore(move.point.details[Electrons.name].state)
+        envs, verdict = self.environment(move), None
+        if callable(mf.check_convergence):
+            # A rejected step leaves the energy unchanged, which must not pass for convergence.
+            verdict = envs["scf_conv"] = move.accepted and bool(mf.check_convergence(envs))
+        if mf.chkfile:
+            mf.dump_chk(envs)
+        if callable(mf.callback):
+            mf.callback(envs)
+        return verdict

@@ -1,0 +1,159 @@
+"""One run of the solver: the guess, the two levels, and the way off saddle points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyscf.lib import logger
+
+from ..energy.hessian import MixedHessian
+from ..energy.total import Role
+from ..optim.first_order import GeodesicStepper, RoothaanStepper
+from ..optim.manifold import Block
+from ..optim.newton import NewtonStepper
+from ..optim.point import Point
+from ..optim.secant import History
+from ..optim.subproblem import DavidsonSettings
+from ..optim.trust_region import Goal, Move, Stepper, Stop, TrustRegion
+from .ordinary import Problem, Start
+from .progress import Progress
+from .verification import Verifier
+
+#: The first minimum of the cheap level is about ten times this far from the exact one.
+_FIRST_GRADIENT = 1e-4
+#: Later ones are converged beyond the goal by this factor, to leave room for the model's error.
+_HEADROOM = 0.3
+#: Given orbitals with a smaller fitted gradient may be converged, so they are checked first.
+_NEARLY_CONVERGED = 1e-2
+#: The cheap level is given up if a correction shrinks the exact gradient by less than this.
+_CONTRACTION = 0.5
+_MAX_REOCCUPATIONS = 4
+
+
+class Run:
+    """Attributes: `progress` keeps the history."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self._problem, self._mf = problem, problem.mf
+        mf, self._rng = self._mf, np.random.default_rng(problem.mf.seed)
+        self._verifier = Verifier(problem, self._rng)
+        self._goal = Goal(
+            mf.conv_tol,
+            np.sqrt(mf.conv_tol) if mf.conv_tol_grad is None else mf.conv_tol_grad,
+            self._verifier.instability if mf.verify_minimum else None,
+        )
+        self.progress = Progress(problem, self._goal)
+        self._history = History(mf.history_size, symmetric=not mf.published)
+        self._choices = {
+            Role.ELECTRONS: mf.electron_hessian,
+            Role.NUCLEI: mf.nuclear_hessian,
+            Role.COUPLING: mf.nuclear_hessian if mf.hessian_coupling else "off",
+        }
+        self._method = method
+
+    def _stepper(self, size: int) -> Stepper:
+        mf, electrons = self._mf, self._problem.spin.indices
+        if self._method == "gdm":
+            return GeodesicStepper(mf.history_size)
+        if self._method == "roothaan":
+            return RoothaanStepper([range(size)], mf.diis_space)
+        if self._method == "alternating":
+            return RoothaanStepper([range(len(electrons), size), electrons], mf.diis_space)
+        settings = DavidsonSettings(
+            mf.davidson_max_cycle,
+            mf.davidson_tol,
+            mf.davidson_scale,
+            mf.min_alpha,
+            mf.start_vectors,
+            mf.start_noise,
+        )
+        model = MixedHessian(self._problem.cheap, self._choices, self._history)
+        return NewtonStepper(model, settings, mf.local_threshold, self._rng)
+
+    def solve(self, dm0: Any) -> tuple[Point, Stop]:
+        """The last point, on the exact level, and why the run ended there."""
+        mf, problem = self._mf, self._problem
+        start = problem.start(dm0)
+        self._loop = TrustRegion(
+            self._stepper(len(start.blocks)),
+            mf.trust_radius,
+            mf.max_trust_radius,
+            mf.max_cycle,
+            self.progress,
+        )
+        point = self._first_point(start)
+        logger.info(mf, "init E= %.15g  |g|= %4.3g", point.energy, point.gradient_norm)
+        mf.pre_kernel(self.progress.environment(Move(point, point, mf.trust_radius, True)))
+        point, stop = self._minimum(point, given=start.guess is None)
+        for _ in range(_MAX_REOCCUPATIONS):
+            blocks = problem.orbitals.reoccupied(point) if stop is Stop.CONVERGED else None
+            if blocks is None:
+                break
+            logger.info(mf, "Trying the aufbau occupation of the irreps")
+            other, other_stop = self._minimum(self._first_point(Start(blocks, None)), given=False)
+            if other_stop is not Stop.CONVERGED or other.energy > point.energy - mf.conv_tol:
+                break
+            point = other
+        problem.settle(point)
+        if not self._verifier.settled:
+            logger.warn(mf, "The lowest Hessian eigenvalue is too near zero to tell its sign.")
+        envs = self.progress.environment(Move(point, point, self._loop.radius, True))
+        mf.post_kernel(envs | {"scf_conv": stop is Stop.CONVERGED})
+        return point, stop
+
+    def _first_point(self, start: Start) -> Point:
+        self._history.clear()
+        self._loop.radius = self._loop.initial_radius
+        only_electrons_learn = self._choices[Role.NUCLEI] == "exact" and self._history.symmetric
+        if start.guess is not None and only_electrons_learn:
+            self._history.add(start.guess[0], start.guess[1].parts)
+        return self._observed(start.blocks)
+
+    def _observed(self, blocks: Sequence[Block]) -> Point:
+        problem = self._problem
+        point = (problem.cheap if problem.two_level else problem.exact).evaluate(blocks)
+        self._loop.stepper.observe(point, True)
+        return point
+
+    def _minimum(self, point: Point, given: bool) -> tuple[Point, Stop]:
+        verdict = None
+        if self._problem.two_level:
+            point, verdict = self._on_two_levels(point, given)
+            self._history.clear()
+            self._loop.stepper.observe(point, True)
+        return self._loop.run(self._problem.exact.evaluate, point, self._goal, verdict)
+
+    def _on_two_levels(self, point: Point, given: bool) -> tuple[Point, bool | None]:
+        """Minimise the cheap energy and correct it at its minimum, for as long as that helps.
+
+        Returns the last exact point, and True if it is stationary.
+        """
+        problem, loop, goal = self._problem, self._loop, self._goal
+        check = self._verifier.clear_instability if goal.instability else None
+        inner = Goal(
+            max(goal.energy, _FIRST_GRADIENT**2), max(goal.gradient, _FIRST_GRADIENT), check
+        )
+        energy, best = problem.cheap, None
+        minimise = not (given and point.gradient_norm < _NEARLY_CONVERGED)
+        while True:
+            if minimise:
+                self.progress.exact = False
+                # The last cycle is kept for the exact build.
+                point = loop.run(energy.evaluate, point, inner, reserve=1)[0]
+            exact = problem.exact.evaluate(point.blocks)
+            self.progress.exact = True
+            verdict = loop.record(Move(point, exact, loop.radius, True))
+            energy, point = problem.cheap.matched(point, exact)
+            if loop.is_stationary(point, goal, verdict):
+                return exact, True
+            if best is not None and exact.energy > best.energy + goal.energy:
+                return best, None
+            stuck = best is not None and exact.gradient_norm > _CONTRACTION * best.gradient_norm
+            if stuck or loop.cycles + 1 >= loop.max_cycle:
+                return exact, verdict
+            best, minimise = exact, True
+            inner = Goal(goal.energy, _HEADROOM * goal.gradient)
+            loop.radius = max(loop.radius, _NEARLY_CONVERGED)

@@ -1,0 +1,59 @@
+"""The check that a stationary point is a minimum, at the lowest level that can tell."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyscf.lib import logger
+
+from ..energy.total import Energy
+from ..optim.curvature import Curvature, probe_curvature
+from ..optim.point import Point
+from .ordinary import Problem
+
+#: Fitting and coarse grids shift a margin by well under this.
+_UNCLEAR = 5e-3
+#: A verdict holds within this fraction of its margin, measured as a distance.
+_REACH = 0.3
+
+
+class Verifier:
+    """Remembers its last verdict, so that a point that has hardly moved is not probed again.
+
+    Attributes:
+        settled: false if a probe ran out of products before the sign was clear.
+    """
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._problem, self._rng = problem, rng
+        self._last: tuple[Point, Curvature] | None = None
+        self.settled = True
+
+    def _probe(self, energy: Energy, point: Point) -> Curvature:
+        found = probe_curvature(point.hessian(energy.responses(point)), point.diagonal, self._rng)
+        level = "exact" if energy is self._problem.exact else "fitted"
+        logger.info(self._problem.mf, "Softest curvature found (%s) = %.3g", level, found.value)
+        return found
+
+    def _cheap(self, point: Point) -> Curvature:
+        if self._last is not None:
+            probed, found = self._last
+            if found.margin > -_UNCLEAR and (
+                point.distance(probed) < _REACH * max(found.margin, _UNCLEAR)
+            ):
+                return found
+        self._last = point, self._probe(self._problem.cheap, point)
+        return self._last[1]
+
+    def clear_instability(self, point: Point) -> Curvature | None:
+        """An instability that the cheap level can be sure of."""
+        found = self._cheap(point)
+        return found if found.margin < -_UNCLEAR else None
+
+    def instability(self, point: Point) -> Curvature | None:
+        problem = self._problem
+        found = None if problem.cheap is problem.exact else self._cheap(point)
+        if found is None or abs(found.margin) <= _UNCLEAR:
+            found = self._probe(problem.exact, point)
+        self.settled = found.settled
+        return found if found.margin < 0 else None

@@ -1,0 +1,1 @@
+"""What users touch: the solver mixin, the NEO classes, checkpoints, forces and analysis."""

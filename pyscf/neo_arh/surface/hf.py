@@ -1,0 +1,222 @@
+"""Nuclear-electronic orbital Hartree-Fock."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyscf import lib, scf
+from pyscf.lib import logger
+
+from ..energy import private_api
+from ..energy.exact_jk import Builds
+from ..inputs.mole import as_neo, classical_charges
+from ..optim.manifold import Array
+from ..problem.nuclear import NuclearProblem, total_mass
+from ..problem.ordinary import Problem
+from . import refusals, settings
+from .solver import Solver, arh
+
+#: PySCF falls back to minao for a name that it does not know; a typo should not pass.
+_GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap")
+
+
+@refusals.with_refusals
+class HF(Solver, scf.hf.SCF):
+    """Hartree-Fock for electrons and quantum nuclei. `kernel()` runs the `.arh()` solver.
+
+    `mo_coeff`, `mo_occ`, `mo_energy` and `make_rdm1()` are those of the electrons.
+
+    Args:
+        unrestricted: default: only for an open shell.
+
+    Attributes:
+        init_guess: PySCF's, or 'scf' for a converged calculation with classical nuclei.
+        nuc_init_guess: 'snd' (superposition of nuclear densities) or 'core'.
+        nuc_coeff: the occupied orbital of each of `mol.quantum_atoms`, as columns in the basis
+            `mol.nuc_mol`.
+        nuc_energy: their orbital energies.
+    """
+
+    __name_mixin__ = "NEO-"
+    _keys = {"nuc_init_guess", "nuc_coeff", "nuc_energy"}
+
+    nuc_init_guess = "snd"
+    nuc_coeff: Array | None = None
+    nuc_energy: Array | None = None
+
+    _electron_classes: tuple[Any, Any] = scf.hf.RHF, scf.uhf.UHF
+    _pinned = False
+
+    def __init__(self, mol: Any, unrestricted: bool | None = None) -> None:
+        mol = as_neo(mol)
+        if mol.spin and unrestricted is not None and not unrestricted:
+            raise NotImplementedError("Restricted open shells are not available for NEO.")
+        electrons = self._electron_classes[bool(unrestricted or mol.spin)]
+        lib.set_class(self, (type(self), electrons))
+        electrons.__init__(self, mol)
+        self.history, self.builds = [], Builds()
+
+    def __getattr__(self, key: str) -> Any:
+        if key in refusals.FORK_NAMES:
+            raise AttributeError(f"pyscf.neo_arh has no mf.{key}; use {refusals.FORK_NAMES[key]}.")
+        return super().__getattr__(key)
+
+    @property
+    def unrestricted(self) -> bool:
+        return isinstance(self, scf.uhf.UHF)
+
+    def _with_hessian(self, exact: bool, published: bool) -> Any:
+        guess = {"init_guess": "scf"} if published else {}
+        return self._configured("newton", settings.preset(exact, published) | guess)
+
+    def newton(self) -> Any:
+        """The same as `.trah()`."""
+        return self.trah()
+
+    def roothaan(self, alternating: bool = False) -> Any:
+        """A copy that is solved by DIIS: on all particles at once, or on each kind in turn."""
+        if self._pinned:
+            raise NotImplementedError("Roothaan steps break the constraints; use .arh() or .gdm().")
+        return self._configured("alternating" if alternating else "roothaan", {})
+
+    def gdm(self) -> Any:
+        """A copy that is solved by geometric direct minimisation."""
+        return self._configured("gdm", {})
+
+    def density_fit(self, auxbasis: Any = None, with_df: Any = None, only_dfj: bool = False) -> Any:
+        """Fit the electron-electron integrals. Those of the nuclei stay exact."""
+        fitted = super().density_fit(auxbasis, with_df, only_dfj)
+        # PySCF's fitting class has its own gradients and post-SCF methods, for electrons alone.
+        return (
+            fitted
+            if isinstance(fitted, _AboveFitting)
+            else lib.set_class(fitted, (_AboveFitting, type(fitted)))
+        )
+
+    def reset(self, mol: Any = None) -> Any:
+        return super().reset(None if mol is None else as_neo(mol))
+
+    def build(self, mol: Any = None) -> Any:
+        self.mol = as_neo(self.mol)
+        refusals.refuse_foreign_mixins(self)
+        if self.mol.symmetry:
+            logger.warn(self, "Point-group symmetry is not imposed on NEO calculations.")
+        return super().build(mol)
+
+    def dump_flags(self, verbose: Any = None) -> Any:
+        super().dump_flags(verbose)
+        log, mol = logger.new_logger(self, verbose), self.mol
+        log.info("quantum nuclei = %s  nuc_spin = %s", mol.quantum_atoms, mol.nuc_spin)
+        log.info("nuc_basis = %s  nuc_init_guess = %s", mol.nuc_basis, self.nuc_init_guess)
+        return self
+
+    def _correlation(self) -> str | None:
+        return None
+
+    def _problem(self, builds: Builds, approximate: bool) -> Problem:
+        host = super(HF, self)  # noqa: UP008  (the electrons alone, beneath the overrides below)
+        if not self.mol.quantum_atoms:
+            return Problem(self, builds, approximate, host)
+        return NuclearProblem(self, builds, approximate, host, self._correlation(), self._pinned)
+
+    def _classical(self) -> Any:
+        """The ordinary mean field with these settings and orbitals, all nuclei classical."""
+        plain = lib.view(self, self._electron_classes[self.unrestricted])
+        for name in self._all_keys() - {"max_cycle"}:
+            vars(plain).pop(name, None)
+        plain.scf_summary, plain.chkfile, plain.callback = {}, None, None
+        if with_df := vars(plain).pop("with_df", None):
+            return plain.density_fit(with_df=with_df, only_dfj=vars(plain).pop("only_dfj"))
+        return plain
+
+    def _all_keys(self) -> set[str]:
+        own = [cls for cls in type(self).__mro__ if issubclass(cls, Solver)]
+        return set().union(*(vars(cls).get("_keys", ()) for cls in own))
+
+    def _fresh_guess(self, mol: Any, key: Any, **kwargs: Any) -> Array:
+        classical = self._classical()
+        if isinstance(key, str) and key.lower() == "scf":
+            solver = arh(classical).set(init_guess="minao", mo_coeff=None, check_convergence=None)
+            solver.run(max_cycle=Solver.max_cycle, verify_minimum=False, two_level=self.two_level)
+            self.builds.exact += solver.builds.exact
+            self.builds.fitted += solver.builds.fitted
+            private_api.restore_scratch(self, private_api.stored_integrals(solver))
+            return solver.make_rdm1()
+        if isinstance(key, str) and key.lower() not in _GUESSES:
+            raise ValueError(
+                f"init_guess is {key!r}; choose from {', '.join(_GUESSES)}, scf, chkfile."
+            )
+        return classical.get_init_guess(mol, key, **kwargs)
+
+    def _energy_of_guess(self, dm0: Any) -> float:
+        with self._exact_problem() as problem:
+            results = problem.results(problem.exact.evaluate(problem.start(dm0).blocks))
+        vars(self).update(results if self.mo_coeff is None else {"e_tot": results["e_tot"]})
+        return self.e_tot
+
+    def get_hcore(self, mol: Any = None) -> Array:
+        """The electrons' kinetic energy and their attraction to the classical nuclei."""
+        mol = self.mol if mol is None else as_neo(mol)
+        quantum = private_api.with_charges(mol, mol, mol.atom_charges() - classical_charges(mol))
+        hcore = super().get_hcore(mol) - quantum.intor_symmetric("int1e_nuc")
+        return (
+            hcore - mol.intor_symmetric("int1e_kin") / total_mass(mol) if mol.remove_com else hcore
+        )
+
+    def energy_nuc(self) -> float:
+        """The repulsion among the classical nuclei."""
+        return self.mol.energy_nuc(classical_charges(self.mol), self.mol.atom_coords())
+
+    def make_rdm1(self, mo_coeff: Any = None, mo_occ: Any = None, **kwargs: Any) -> Array:
+        dm = super().make_rdm1(mo_coeff, mo_occ, **kwargs)
+        return lib.tag_array(dm, nuc_coeff=getattr(mo_coeff, "nuc_coeff", None))
+
+    def make_nuc_rdm1(self, atom: int | None = None) -> Array:
+        """The density matrix in the basis `mol.nuc_mol`, of all quantum nuclei or of one atom."""
+        if self.nuc_coeff is None:
+            raise RuntimeError("There are no nuclear orbitals yet; run the calculation first.")
+        atoms = self.mol.quantum_atoms
+        if atom is not None and atom not in atoms:
+            raise ValueError(f"Atom {atom} is not one of the quantum nuclei {atoms}.")
+        orbitals = self.nuc_coeff if atom is None else self.nuc_coeff[:, [atoms.index(atom)]]
+        return orbitals @ orbitals.T
+
+    def _nuclear_part(self, dm: Any) -> tuple[float, Any]:
+        """The energy of the stored nuclei, and their potential on the electrons."""
+        with self._exact_problem() as problem:
+            if not isinstance(problem, NuclearProblem):
+                return 0.0, 0.0
+            dm = problem.orbitals.as_density(self.make_rdm1() if dm is None else dm)
+            return problem.nuclear_part(dm)
+
+    def energy_tot(self, dm: Any = None, h1e: Any = None, vhf: Any = None) -> float:
+        """The whole energy, for the electrons `dm` and the nuclei `nuc_coeff`."""
+        return super().energy_tot(dm, h1e, vhf) + self._nuclear_part(dm)[0]
+
+    def get_fock(
+        self,
+        h1e: Any = None,
+        s1e: Any = None,
+        vhf: Any = None,
+        dm: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Array:
+        """The electrons' Fock matrix, with the potential of the nuclei `nuc_coeff`."""
+        h1e = (self.get_hcore() if h1e is None else h1e) + self._nuclear_part(dm)[1]
+        return super().get_fock(h1e, s1e, vhf, dm, *args, **kwargs)
+
+    def get_grad(self, mo_coeff: Any, mo_occ: Any, fock: Any = None) -> Array:
+        if fock is None:
+            fock = self.get_fock(dm=self.make_rdm1(mo_coeff, mo_occ))
+        return super().get_grad(mo_coeff, mo_occ, fock)
+
+
+@refusals.with_refusals
+class _AboveFitting:
+    __name_mixin__ = ""
+
+    def undo_df(self) -> Any:
+        return lib.view(self, lib.drop_class(type(self), _AboveFitting)).undo_df()

@@ -1,0 +1,173 @@
+"""Writing checkpoints, and starting from them at another geometry or in another basis."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyscf import gto, lib, scf
+from pyscf.data import elements
+
+from ..energy import private_api
+from ..optim.manifold import Array, orthonormal_basis
+from . import checkpoint, settings
+from .checkpoint import Checkpoint, CheckpointError
+
+if TYPE_CHECKING:
+    from pyscf.scf.hf import SCF as _MeanField
+else:
+    _MeanField = object
+
+_DEPENDENT = 1e-9
+
+
+class Checkpointing(_MeanField):
+    """PySCF's checkpoint methods, made atomic and free of `eval`."""
+
+    def _stored_settings(self) -> dict[str, Any]:
+        names = (*settings.OPTIONS, "conv_tol", "conv_tol_grad")
+        return {"method": self._method, "options": {name: getattr(self, name) for name in names}}
+
+    def _check_chkfile(self) -> None:
+        if self.chkfile:
+            checkpoint.check_writable(os.fspath(self.chkfile))
+
+    def dump_chk(self, envs_or_file: Any) -> Any:
+        """Write the results in `envs` to `chkfile`, or the present ones to the named file.
+
+        If `chkfile` cannot be written, the last good one stays, and the run goes on with a warning.
+        """
+        named = not isinstance(envs_or_file, dict)
+        path = envs_or_file if named else self.chkfile
+        if not path:
+            return self
+        path, results = os.fspath(path), vars(self) if named else envs_or_file
+        if results["mo_coeff"] is None:
+            raise CheckpointError("There are no orbitals to write; run the calculation first.")
+        if named:
+            checkpoint.check_writable(path)
+        stored = self._stored_settings() | {"converged": bool(results.get("converged", False))}
+        durable = named or not private_api.has_temporary_chkfile(self)
+        try:
+            checkpoint.write(path, self.mol.dumps(), results, stored, durable)
+        except OSError as error:
+            message = f"The checkpoint {path} was not updated: {error.strerror or error}."
+            if named:
+                raise CheckpointError(message) from error
+            warnings.warn(message, stacklevel=2)
+        return self
+
+    def get_init_guess(self, mol: Any = None, key: Any = "minao", **kwargs: Any) -> Array:
+        if isinstance(key, str) and key.lower().startswith("chk"):
+            if self.chkfile and not checkpoint.is_blank(os.fspath(self.chkfile)):
+                return self.init_guess_by_chkfile()
+            # So that one script serves the first job and those that continue it.
+            warnings.warn(
+                f"There is no checkpoint {self.chkfile} yet; starting afresh.", stacklevel=2
+            )
+            key = "minao"
+        return self._fresh_guess(mol, key, **kwargs)
+
+    def _fresh_guess(self, mol: Any, key: Any, **kwargs: Any) -> Array:
+        return super().get_init_guess(mol, key, **kwargs)
+
+    def init_guess_by_chkfile(self, chkfile: Any = None, project: bool | None = None) -> Array:
+        """The density of a checkpoint, carried to this geometry and projected on this basis."""
+        path = os.fspath(self.chkfile if chkfile is None else chkfile)
+        stored = checkpoint.read(path)
+        with understood(path):
+            return self._guess_from(stored)
+
+    from_chk = init_guess_by_chkfile
+
+    def _guess_from(self, stored: Checkpoint) -> Array:
+        mo_coeff, mo_occ = stored.results["mo_coeff"], stored.results["mo_occ"]
+        if mo_occ.ndim == 1:
+            alpha = np.minimum(mo_occ, 1.0)
+            mo_coeff, mo_occ = [mo_coeff, mo_coeff], [alpha, mo_occ - alpha]
+            mo_occ = mo_occ[::-1] if self.mol.spin < 0 else mo_occ
+        old = self._stored_basis(stored) if self.mol.nbas else None
+        densities = []
+        for coeff, occupations in zip(mo_coeff, mo_occ, strict=True):
+            occupied = coeff[:, occupations > 0]
+            occupied = occupied if old is None else projected(occupied, old, self.mol)
+            densities.append(occupied * occupations[occupations > 0] @ occupied.T)
+        open_shell = isinstance(self, scf.uhf.UHF | scf.rohf.ROHF)
+        return lib.tag_array(densities if open_shell else densities[0] + densities[1])
+
+    def _stored_basis(self, stored: Checkpoint) -> gto.Mole:
+        """The basis of the file, with its functions moved along with their atoms."""
+        old = gto.M(**molecule_input(stored))
+        if old.nao != stored.results["mo_coeff"].shape[-2]:
+            raise ValueError("its orbitals do not fit its basis; only RHF, ROHF and UHF shapes do")
+        if _elements(old) != _elements(self.mol):
+            if sorted(filter(None, _elements(old))) != sorted(filter(None, _elements(self.mol))):
+                raise CheckpointError(
+                    f"The checkpoint holds another molecule: {' '.join(old.elements)}, "
+                    f"not {' '.join(self.mol.elements)}."
+                )
+            return old
+        return old.set_geom_(self.mol.atom_coords(), inplace=False)
+
+    def update_(self, chkfile: Any = None) -> Any:
+        """Take the results in a checkpoint as they are."""
+        path = os.fspath(self.chkfile if chkfile is None else chkfile)
+        results = checkpoint.read(path).results
+        if self.mol.nbas and results["mo_coeff"].shape[-2] != self.mol.nao:
+            raise CheckpointError(
+                f"{path} is for another basis; use init_guess='chkfile' to project it."
+            )
+        vars(self).update({name: value for name, value in results.items() if hasattr(self, name)})
+        return self
+
+    update_from_chk = update_from_chk_ = update = update_
+
+
+@contextmanager
+def understood(path: str) -> Iterator[None]:
+    """Turns whatever is wrong inside a readable file into one kind of error."""
+    try:
+        yield
+    except CheckpointError:
+        raise
+    except (KeyError, IndexError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise CheckpointError(f"The checkpoint {path} cannot be used: {error!r}") from error
+
+
+def molecule_input(stored: Checkpoint) -> dict[str, Any]:
+    """Keywords for `M`. They hold numbers where PySCF would evaluate or look up text."""
+    parsed = private_api.parsed_input_of_record(stored.mol)
+    atoms = [(str(symbol), [float(x) for x in position]) for symbol, position in parsed.pop("atom")]
+    tables = {
+        name: {str(k): _numbers(v) for k, v in table.items()} for name, table in parsed.items()
+    }
+    return {name: table for name, table in tables.items() if table} | {
+        "atom": atoms,
+        "unit": "Bohr",
+        "charge": int(stored.mol.get("charge", 0)),
+        "spin": int(stored.mol.get("spin", 0)),
+        "cart": bool(stored.mol.get("cart", False)),
+        "verbose": 0,
+    }
+
+
+def _numbers(table: Any) -> list[Any]:
+    if not isinstance(table, list):
+        raise ValueError("its basis holds text where numbers belong")
+    return [item if isinstance(item, int | float) else _numbers(item) for item in table]
+
+
+def _elements(mol: gto.Mole) -> list[int]:
+    return [elements.charge(symbol) for symbol in mol.elements]
+
+
+def projected(orbitals: Array, old: gto.Mole, new: gto.Mole) -> Array:
+    """The normalised projections of orbitals on another basis."""
+    basis = orthonormal_basis(new.intor_symmetric("int1e_ovlp"), _DEPENDENT)
+    components = basis.T @ gto.intor_cross("int1e_ovlp", new, old) @ orbitals
+    return basis @ (components / np.maximum(np.linalg.norm(components, axis=0), _DEPENDENT))
