@@ -7,7 +7,7 @@ that follows is products of matrices and vectors.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
@@ -16,26 +16,23 @@ import numpy as np
 import scipy.sparse
 
 from pyscf import gto
-from pyscf.df.incore import aux_e2
 
 from ..optim.manifold import Array
-from . import private_api
+from ..optim.point import ByBlock
 from .groups import Group
+from .nuclear_fit import fitted_expansion
 from .pairs import EXACT_OVERLAP, Pairs, significant_shells
 from .resources import in_shares, ranges
 
 #: No piece of a direct build is larger than this, unless one shell pair makes it so.
 _PIECE_BYTES = 1.5e8
 #: Smaller matrices are not worth a thread.
-_SERIAL_ELEMENTS = 2e6
-#: The ratio of neighbouring exponents in the fitting basis, by angular momentum.
-_FIT_SPACING = (1.7, 1.9, 2.4, 4.0)
-#: Gaussians so wide that they feel multipoles alone. The fit keeps what they feel, as the
-#: electrons' potential must cancel that of the classical nuclei, which is not fitted.
-_PROBES = [[momentum, [0.1, 1.0]] for momentum in range(3)]
+_SERIAL_BYTES = 2e7
+_STRIP_BYTES = 7e5
 
-#: Pieces of a matrix: their rows, their columns, and their values.
-Pieces = Callable[[], Iterator[tuple[slice, slice, Array]]]
+#: A piece of a matrix: its rows, its columns, and its values.
+Piece = tuple[slice, slice, Array]
+Pieces = Callable[[], Iterator[Piece]]
 
 
 class Interaction:
@@ -43,40 +40,37 @@ class Interaction:
 
     def __init__(self, shape: tuple[int, int], pieces: Pieces, memory: float) -> None:
         self.shape, self._pieces = shape, pieces
-        self.matrix: Array | None = None
+        self._stored: list[Piece] | None = None
+        self.bytes_stored = 0
         if 8.0 * shape[0] * shape[1] <= memory:
-            self.matrix = np.zeros(shape)
-            for rows, columns, values in pieces():
-                self.matrix[rows, columns] = values
+            self._stored = [strip for piece in pieces() for strip in _strips(piece)]
+            self.bytes_stored = sum(values.nbytes for _, _, values in self._stored)
 
     def both_ways(self, left: Array, right: Array) -> tuple[Array, Array]:
         """T right and left T, in one pass."""
-        if self.matrix is not None:
-            return both_ways(self.matrix, left, right)
-        by_row, by_column = np.zeros(self.shape[0]), np.zeros((*left.shape[:-1], self.shape[1]))
-        for rows, columns, values in self._pieces():
-            forward, backward = both_ways(values, left[..., rows], right[columns])
-            by_row[rows] += forward
-            by_column[..., columns] += backward
-        return by_row, by_column
+
+        def multiply(strips: Iterable[Piece]) -> tuple[Array, Array]:
+            by_row, by_column = np.zeros(self.shape[0]), np.zeros((*left.shape[:-1], self.shape[1]))
+            for rows, columns, values in strips:
+                by_row[rows] += values @ right[columns]
+                by_column[..., columns] += left[..., rows] @ values
+            return by_row, by_column
+
+        if self._stored is None:
+            return multiply(strip for piece in self._pieces() for strip in _strips(piece))
+        if self.bytes_stored < _SERIAL_BYTES:
+            return multiply(self._stored)
+        shares = in_shares(multiply, self._stored)
+        return np.sum([s[0] for s in shares], axis=0), np.sum([s[1] for s in shares], axis=0)
 
 
-def both_ways(matrix: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    left, right = left.astype(matrix.dtype), right.astype(matrix.dtype)
-    if matrix.size < _SERIAL_ELEMENTS:
-        return matrix @ right, left @ matrix
-    forward = np.empty(len(matrix))
-
-    def multiply(share: Sequence[slice]) -> Array:
-        backward = np.zeros((*left.shape[:-1], matrix.shape[1]))
-        for rows in share:
-            forward[rows] = matrix[rows] @ right
-            backward += left[..., rows] @ matrix[rows]
-        return backward
-
-    # Slices that stay in the cache are read from memory once for both products.
-    slices = ranges(len(matrix), 2e6 / matrix[0].nbytes)
-    return forward, np.sum(in_shares(multiply, slices), axis=0)
+def _strips(piece: Piece) -> list[Piece]:
+    """Strips that stay in the cache, so that two products read them from memory once."""
+    rows, columns, values = piece
+    return [
+        (slice(rows.start + own.start, rows.start + own.stop), columns, values[own])
+        for own in ranges(len(values), _STRIP_BYTES / max(values[0].nbytes, 1))
+    ]
 
 
 class Charges:
@@ -100,15 +94,16 @@ class Charges:
         self.slices = [slice(*bounds) for bounds in pairwise(ends)]
         self.size = ends[-1]
 
-    def coefficients(self, densities: Sequence[Array]) -> Array:
-        return np.concatenate([m @ d.ravel() for m, d in zip(self.maps, densities, strict=True)])
+    def coefficients(self, densities: ByBlock) -> Array:
+        totals = [sum(densities[index] for index in group.members) for group in self.groups]
+        return np.concatenate([m @ np.ravel(d) for m, d in zip(self.maps, totals, strict=True)])
 
-    def potentials(self, values: Array) -> list[Array]:
+    def potentials(self, values: Array) -> ByBlock:
         """The matrices of a potential that has `values` on the expansion functions."""
-        return [
-            (matrix @ values[span]).reshape(group.overlap.shape)
-            for group, matrix, span in zip(self.groups, self._transposed, self.slices, strict=True)
-        ]
+        potentials: ByBlock = {}
+        for group, matrix, span in zip(self.groups, self._transposed, self.slices, strict=True):
+            potentials |= group.for_each_spin((matrix @ values[span]).reshape(group.overlap.shape))
+        return potentials
 
 
 class _Segment(NamedTuple):
@@ -167,8 +162,7 @@ class ExactCharges(Charges):
         maps = [_pair_map(s, g.basis.nao) for s, g in zip(self._segments, groups, strict=True)]
         super().__init__(groups, pairs, maps)
         self.with_electrons = Interaction((pairs.size, self.size), self._electron_pieces, memory)
-        if self.with_electrons.matrix is not None:
-            memory -= self.with_electrons.matrix.nbytes
+        memory -= self.with_electrons.bytes_stored
         square = (self.size, self.size) if len(groups) > 1 else (0, 0)
         self.between_groups = Interaction(square, self._group_pieces, memory / 4)
 
@@ -183,12 +177,12 @@ class ExactCharges(Charges):
             yield slice(start, start + segment.rows.size), values.reshape(len(values), -1)
             start += segment.rows.size
 
-    def _electron_pieces(self) -> Iterator[tuple[slice, slice, Array]]:
+    def _electron_pieces(self) -> Iterator[Piece]:
         for position in range(len(self.groups)):
             for columns, values in self._against(self.pairs.mol, position):
-                yield slice(None), columns, values
+                yield slice(0, len(values)), columns, values
 
-    def _group_pieces(self) -> Iterator[tuple[slice, slice, Array]]:
+    def _group_pieces(self) -> Iterator[Piece]:
         orders = [
             np.concatenate([s.rows * (s.rows + 1) // 2 + s.columns for s in segments])
             for segments in self._segments
@@ -199,62 +193,20 @@ class ExactCharges(Charges):
 
 
 class FittedCharges(Charges):
-    """Even-tempered Gaussians on the nuclear centres, fitted in the Coulomb metric."""
+    """Even-tempered Gaussians on the nuclear centres."""
 
     def __init__(self, groups: Sequence[Group], pairs: Pairs, memory: float) -> None:
-        shells = [[_fitting_shells(g.basis, k) for k in range(g.basis.natm)] for g in groups]
-        bases = [
-            private_api.bare_basis(group.basis.atom_coords(), own, group.basis.cart)
-            for group, own in zip(groups, shells, strict=True)
-        ]
-        super().__init__(
-            groups, pairs, [_fit(g.basis, b) for g, b in zip(groups, bases, strict=True)]
-        )
+        bases, maps = zip(*(fitted_expansion(group.basis) for group in groups), strict=True)
+        super().__init__(groups, pairs, maps)
         self._basis = reduce(gto.conc_mol, bases)
         self.with_electrons = Interaction((pairs.size, self.size), self._electron_pieces, memory)
         self.between_groups = Interaction((self.size, self.size), self._group_pieces, np.inf)
 
-    def _electron_pieces(self) -> Iterator[tuple[slice, slice, Array]]:
+    def _electron_pieces(self) -> Iterator[Piece]:
         for rows, values in self.pairs.three_index(self._basis):
-            yield rows, slice(None), values.T
+            yield rows, slice(None), np.ascontiguousarray(values.T)
 
-    def _group_pieces(self) -> Iterator[tuple[slice, slice, Array]]:
+    def _group_pieces(self) -> Iterator[Piece]:
         metric = self._basis.intor("int2c2e", hermi=1)
         for rows in self.slices:
             yield rows, slice(rows.stop, None), metric[rows, rows.stop :]
-
-
-def _fitting_shells(basis: gto.Mole, center: int) -> list[Any]:
-    """For each angular momentum, a geometric series over the exponents of the pairs that have it.
-
-    Only pairs with an s or p function count: the others carry next to no density.
-    """
-    primitives = [
-        (basis.bas_angular(shell), exponent)
-        for shell in basis.atom_shell_ids(center)
-        for exponent in basis.bas_exp(shell)
-    ]
-    shells = []
-    for momentum, spacing in enumerate(_FIT_SPACING):
-        sums = [
-            a + b
-            for k, a in primitives
-            for m, b in primitives
-            if k + m == momentum or (k == m and not momentum)
-        ]
-        if sums:
-            count = 1 + round(np.log(max(sums) / min(sums)) / np.log(spacing))
-            series = np.geomspace(min(sums), max(sums), count)
-            shells += [[momentum, [float(exponent), 1.0]] for exponent in series]
-    return shells
-
-
-def _fit(basis: gto.Mole, fitting: gto.Mole) -> Array:
-    """The coefficients of each pair: least squares, under the constraint of the probes."""
-    highest = max(fitting.bas_angular(shell) for shell in range(fitting.nbas))
-    probes = private_api.bare_basis(basis.atom_coords()[:1], [_PROBES[: highest + 1]], basis.cart)
-    both, size = gto.conc_mol(fitting, probes), fitting.nao
-    system = both.intor("int2c2e", hermi=1)
-    system[size:, size:] = 0
-    targets = aux_e2(basis, both).reshape(basis.nao**2, -1).T
-    return (np.linalg.pinv(system, rcond=1e-13, hermitian=True) @ targets)[:size]

@@ -21,7 +21,7 @@ from ..optim.secant import Form, Part
 from . import private_api
 from .exact_jk import JK, GetJK, JKSource
 from .spin import SpinCase
-from .total import Contribution, Role
+from .total import Contribution, Role, applied
 
 #: Where the potentials are defined whose response `gen_response` knows.
 _KNOWN_POTENTIALS = (
@@ -139,8 +139,7 @@ class Electrons:
 
         def response(lefts: Sequence[Array]) -> ByBlock:
             change = spin.joined([blocks[k].density_change(lefts[k]) for k in spin.indices])
-            potentials = spin.split(respond(change, spin.factors(blocks, lefts)))
-            return {k: potential @ blocks[k].occupied for k, potential in potentials.items()}
+            return applied(spin.split(respond(change, spin.factors(blocks, lefts))), blocks)
 
         return response
 

@@ -61,9 +61,6 @@ class Group:
         """Has the position of a nucleus as its eigenvalue for an orbital on that nucleus."""
         return self.overlap * (self.function_owners[:, None] + self.function_owners) / 2
 
-    def density(self, blocks: Sequence[Block]) -> Array:
-        return np.sum([blocks[index].densities[0] for index in self.members], axis=0)
-
     def for_each_spin(self, potential: Array) -> ByBlock:
         return dict.fromkeys(self.members, potential[None])
 

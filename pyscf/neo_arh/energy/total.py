@@ -7,7 +7,7 @@ orbitals is needed.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple, Protocol
@@ -73,6 +73,15 @@ class Linear:
 
 def trace(potentials: ByBlock, blocks: Sequence[Block]) -> float:
     return float(sum(np.vdot(v, blocks[index].densities) for index, v in potentials.items()))
+
+
+def density_changes(blocks: Sequence[Block], lefts: Sequence[Array], indices: Iterable[int]) -> ByBlock:
+    return {index: blocks[index].density_change(lefts[index]) for index in indices}
+
+
+def applied(potentials: ByBlock, blocks: Sequence[Block]) -> ByBlock:
+    """Potentials times the occupied orbitals, as a response returns them."""
+    return {index: potential @ blocks[index].occupied for index, potential in potentials.items()}
 
 
 @dataclass

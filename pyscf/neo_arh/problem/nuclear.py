@@ -26,7 +26,7 @@ from .nuclei import Nuclei
 from .ordinary import Problem, Start
 
 #: Below this size the exact electron-nuclear integrals are as fast as fitted ones.
-_SMALL_INTEGRALS = 1e8
+_SMALL_INTEGRALS = 2e7
 #: The share of the free memory that one kind of nuclear integrals may take.
 _MEMORY_SHARE = 0.45
 
@@ -57,10 +57,8 @@ class NuclearProblem(Problem):
         exact_size = 4.0 * mol.nao**2 * sum(g.basis.nao**2 / 2 / g.basis.natm for g in groups)
         cheap: list[Term] = []
         if self.two_level or (approximate and exact_size > _SMALL_INTEGRALS):
-            cheap = self._coulomb_terms(
-                FittedCharges(groups, self.pairs, self._memory()), np.float32
-            )
-        exact = self._coulomb_terms(ExactCharges(groups, mol, self._memory()), np.float64)
+            cheap = self._coulomb_terms(FittedCharges(groups, self.pairs, self._memory()))
+        exact = self._coulomb_terms(ExactCharges(groups, mol, self._memory()))
         self.exact = Energy([self.electrons, *common, *exact], localisers)
         self.cheap = (
             Energy([self.cheap_electrons, *common, *cheap], localisers) if cheap else self.exact
@@ -93,8 +91,8 @@ class NuclearProblem(Problem):
             )
         return terms
 
-    def _coulomb_terms(self, charges: Charges, precision: type) -> list[Term]:
-        terms: list[Term] = [ElectronsWithNuclei(charges, self.spin, precision)]
+    def _coulomb_terms(self, charges: Charges) -> list[Term]:
+        terms: list[Term] = [ElectronsWithNuclei(charges, self.spin)]
         return [*terms, BetweenGroups(charges)] if len(charges.groups) > 1 else terms
 
     def start(self, dm0: Any) -> Start:

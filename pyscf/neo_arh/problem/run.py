@@ -22,6 +22,7 @@ from .ordinary import Problem, Start
 from .progress import Progress
 from .verification import Verifier
 
+_RADIUS = 0.5
 #: The first minimum of the cheap level is about ten times this far from the exact one.
 _FIRST_GRADIENT = 1e-4
 #: Later ones are converged beyond the goal by this factor, to leave room for the model's error.
@@ -77,16 +78,19 @@ class Run:
         """The last point, on the exact level, and why the run ended there."""
         mf, problem = self._mf, self._problem
         start = problem.start(dm0)
+        # Each quantum nucleus turns by about as much as all the electrons do.
+        nuclei = sum(block.nocc for block in start.blocks[len(problem.spin.indices) :])
+        radius = mf.trust_radius or _RADIUS * (1 + nuclei) ** 0.5
         self._loop = TrustRegion(
             self._stepper(len(start.blocks)),
-            mf.trust_radius,
-            mf.max_trust_radius,
+            radius,
+            mf.max_trust_radius or 2 * radius,
             mf.max_cycle,
             self.progress,
         )
         point = self._first_point(start)
         logger.info(mf, "init E= %.15g  |g|= %4.3g", point.energy, point.gradient_norm)
-        mf.pre_kernel(self.progress.environment(Move(point, point, mf.trust_radius, True)))
+        mf.pre_kernel(self.progress.environment(Move(point, point, radius, True)))
         point, stop = self._minimum(point, given=start.guess is None)
         for _ in range(_MAX_REOCCUPATIONS):
             blocks = problem.orbitals.reoccupied(point) if stop is Stop.CONVERGED else None

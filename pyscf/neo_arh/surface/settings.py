@@ -20,8 +20,8 @@ class Settings:
     hessian_coupling = True
     history_size = 25
 
-    trust_radius = 0.5
-    max_trust_radius = 1.0
+    trust_radius: float | None = None
+    max_trust_radius: float | None = None
     local_threshold = 0.0
     min_alpha = 0.0
 
@@ -37,6 +37,8 @@ OPTIONS = tuple(name for name in vars(Settings) if not name.startswith("_"))
 #: Where the last table of Feldmann, Baiardi and Reiher differs from our defaults.
 _PUBLISHED = {
     "published": True,
+    "trust_radius": 0.5,
+    "max_trust_radius": 1.0,
     "local_threshold": 1e-3,
     "min_alpha": 1.0,
     "davidson_scale": 0.1,
@@ -67,7 +69,9 @@ def check(mf: Any) -> None:
         require(
             name, isinstance(value, Integral) and int(value) >= least, f"an integer from {least} up"
         )
-    for name in ("trust_radius", "max_trust_radius", "davidson_tol", "davidson_scale", "conv_tol"):
+    optional = ("trust_radius", "max_trust_radius", "conv_tol_grad")
+    given = [name for name in optional if getattr(mf, name) is not None]
+    for name in (*given, "davidson_tol", "davidson_scale", "conv_tol"):
         require(name, isinstance(getattr(mf, name), Real) and getattr(mf, name) > 0, "positive")
     for name in ("local_threshold", "min_alpha", "start_noise"):
         require(
