@@ -8,7 +8,7 @@ that follows is products of matrices and vectors.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -40,11 +40,15 @@ class Interaction:
 
     def __init__(self, shape: tuple[int, int], pieces: Pieces, memory: float) -> None:
         self.shape, self._pieces = shape, pieces
-        self._stored: list[Piece] | None = None
-        self.bytes_stored = 0
-        if 8.0 * shape[0] * shape[1] <= memory:
-            self._stored = [strip for piece in pieces() for strip in _strips(piece)]
-            self.bytes_stored = sum(values.nbytes for _, _, values in self._stored)
+        size = 8.0 * shape[0] * shape[1]
+        self.bytes_stored = size if size <= memory else 0.0
+
+    def _computed(self) -> Iterator[Piece]:
+        return (strip for piece in self._pieces() for strip in _strips(piece))
+
+    @cached_property
+    def _stored(self) -> list[Piece]:
+        return list(self._computed())
 
     def both_ways(self, left: Array, right: Array) -> tuple[Array, Array]:
         """T right and left T, in one pass."""
@@ -56,8 +60,8 @@ class Interaction:
                 by_column[..., columns] += left[..., rows] @ values
             return by_row, by_column
 
-        if self._stored is None:
-            return multiply(strip for piece in self._pieces() for strip in _strips(piece))
+        if not self.bytes_stored:
+            return multiply(self._computed())
         if self.bytes_stored < _SERIAL_BYTES:
             return multiply(self._stored)
         shares = in_shares(multiply, self._stored)

@@ -36,7 +36,9 @@ def fitted_expansion(basis: gto.Mole) -> tuple[gto.Mole, Array]:
     )
     positions = basis.atom_coords()
     offsets = tuple(map(tuple, positions - positions[0]))
-    fitting = private_api.bare_basis(positions, [_fitting_shells(own) for own in shells], basis.cart)
+    fitting = private_api.bare_basis(
+        positions, [_fitting_shells(own) for own in shells], basis.cart
+    )
     return fitting, _coefficients(shells, offsets, basis.cart)
 
 

@@ -75,7 +75,9 @@ def trace(potentials: ByBlock, blocks: Sequence[Block]) -> float:
     return float(sum(np.vdot(v, blocks[index].densities) for index, v in potentials.items()))
 
 
-def density_changes(blocks: Sequence[Block], lefts: Sequence[Array], indices: Iterable[int]) -> ByBlock:
+def density_changes(
+    blocks: Sequence[Block], lefts: Sequence[Array], indices: Iterable[int]
+) -> ByBlock:
     return {index: blocks[index].density_change(lefts[index]) for index in indices}
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -21,8 +22,11 @@ _ATOMIC_ITERATIONS = 20
 _DEPENDENT = 1e-8
 
 
-def nuclear_guess(nuclei: Nuclei, name: str) -> Array:
-    """`nuc_coeff` by 'snd', the superposition of nuclear densities, or by 'core'."""
+def nuclear_guess(nuclei: Nuclei, name: str, chosen: Sequence[int] | None = None) -> Array:
+    """`nuc_coeff` by 'snd', the superposition of nuclear densities, or by 'core'.
+
+    With 'snd' a nucleus is spread over all its centres, or sits on the `chosen` one.
+    """
     if name not in ("snd", "core"):
         raise ValueError(f"nuc_init_guess is {name!r}; choose 'snd' or 'core'.")
     nuc_coeff = np.zeros((nuclei.owners.size, len(nuclei.list)))
@@ -33,7 +37,10 @@ def nuclear_guess(nuclei: Nuclei, name: str) -> Array:
             if core is None:
                 shells = json.dumps(nucleus.shells)
                 atomic = _atomic_orbital(shells, nucleus.mass, nucleus.charge, nuclei.mol.cart)
-                orbital = np.tile(atomic, len(nucleus.centers))
+                weights = np.eye(len(nucleus.centers))
+                orbital = np.kron(
+                    weights.sum(axis=0) if chosen is None else weights[chosen[position]], atomic
+                )
             else:
                 own = np.ix_(*[group.function_owners == position] * 2)
                 orbital = _ground_state(

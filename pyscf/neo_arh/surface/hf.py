@@ -4,26 +4,52 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-from pyscf import lib, scf
+from pyscf import gto, lib, scf
 from pyscf.lib import logger
 
 from ..energy import private_api
 from ..energy.exact_jk import Builds
-from ..inputs.mole import as_neo, classical_charges
+from ..inputs.mole import as_neo, basis_of, classical_charges
 from ..optim.manifold import Array
 from ..problem.nuclear import NuclearProblem, total_mass
+from ..problem.nuclear_guess import nuclear_guess
+from ..problem.nuclei import Nuclei
 from ..problem.ordinary import Problem
-from . import refusals, settings
+from . import description, refusals, settings
+from .analysis import Analysis
+from .checkpoint import Checkpoint
+from .gradients import Gradients
+from .restart import atomic_numbers, molecule_input, projected
 from .solver import Solver, arh
 
 #: PySCF falls back to minao for a name that it does not know; a typo should not pass.
 _GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap")
 
 
-@refusals.with_refusals
-class HF(Solver, scf.hf.SCF):
+def _with_own_methods(cls: type) -> Any:
+    """Replace or refuse what PySCF's classes define for electrons alone."""
+    own = {
+        "Gradients": lambda mf: Gradients(mf),
+        "nuc_grad_method": lambda mf: Gradients(mf),
+        "Hessian": lambda mf: mf._position_hessian(),
+    }
+    for name, method in (refusals.REFUSALS | own).items():
+        setattr(cls, name, method)
+    return cls
+
+
+@_with_own_methods
+class _AboveFitting:
+    """Goes on top of PySCF's fitting class, which brings such methods of its own."""
+
+    __name_mixin__ = ""
+
+    def undo_df(self) -> Any:
+        return lib.view(self, lib.drop_class(type(self), _AboveFitting)).undo_df()
+
+
+@_with_own_methods
+class HF(Solver, Analysis, scf.hf.SCF):
     """Hartree-Fock for electrons and quantum nuclei. `kernel()` runs the `.arh()` solver.
 
     `mo_coeff`, `mo_occ`, `mo_energy` and `make_rdm1()` are those of the electrons.
@@ -88,7 +114,6 @@ class HF(Solver, scf.hf.SCF):
     def density_fit(self, auxbasis: Any = None, with_df: Any = None, only_dfj: bool = False) -> Any:
         """Fit the electron-electron integrals. Those of the nuclei stay exact."""
         fitted = super().density_fit(auxbasis, with_df, only_dfj)
-        # PySCF's fitting class has its own gradients and post-SCF methods, for electrons alone.
         return (
             fitted
             if isinstance(fitted, _AboveFitting)
@@ -150,6 +175,28 @@ class HF(Solver, scf.hf.SCF):
             )
         return classical.get_init_guess(mol, key, **kwargs)
 
+    def _stored_settings(self) -> dict[str, Any]:
+        return super()._stored_settings() | {"neo": description.described(self)}
+
+    def _guess_from(self, stored: Checkpoint) -> Array:
+        """Nuclei that the file has go with their atoms; any others are guessed."""
+        dm, mol = super()._guess_from(stored), self.mol
+        same_order = atomic_numbers(gto.M(**molecule_input(stored))) == atomic_numbers(mol)
+        if "nuc_coeff" not in stored.results or not same_order or not mol.quantum_atoms:
+            return dm
+        old = description.stored_nuclei(stored)
+        carried = projected(stored.results["nuc_coeff"], basis_of(mol, old), mol.nuc_mol)
+        nuc_coeff = nuclear_guess(Nuclei(mol, 0, split=True, pinned=False), self.nuc_init_guess)
+        for nucleus, orbital in zip(old, carried.T, strict=True):
+            if nucleus.centers[0] in mol.quantum_atoms:
+                nuc_coeff[:, mol.quantum_atoms.index(nucleus.centers[0])] = orbital
+        return lib.tag_array(dm, nuc_coeff=nuc_coeff)
+
+    def _position_hessian(self) -> Any:
+        raise NotImplementedError(
+            "Frequencies need the energy as a function of the nuclear positions; use neo.CDFT."
+        )
+
     def _energy_of_guess(self, dm0: Any) -> float:
         with self._exact_problem() as problem:
             results = problem.results(problem.exact.evaluate(problem.start(dm0).blocks))
@@ -172,16 +219,6 @@ class HF(Solver, scf.hf.SCF):
     def make_rdm1(self, mo_coeff: Any = None, mo_occ: Any = None, **kwargs: Any) -> Array:
         dm = super().make_rdm1(mo_coeff, mo_occ, **kwargs)
         return lib.tag_array(dm, nuc_coeff=getattr(mo_coeff, "nuc_coeff", None))
-
-    def make_nuc_rdm1(self, atom: int | None = None) -> Array:
-        """The density matrix in the basis `mol.nuc_mol`, of all quantum nuclei or of one atom."""
-        if self.nuc_coeff is None:
-            raise RuntimeError("There are no nuclear orbitals yet; run the calculation first.")
-        atoms = self.mol.quantum_atoms
-        if atom is not None and atom not in atoms:
-            raise ValueError(f"Atom {atom} is not one of the quantum nuclei {atoms}.")
-        orbitals = self.nuc_coeff if atom is None else self.nuc_coeff[:, [atoms.index(atom)]]
-        return orbitals @ orbitals.T
 
     def _nuclear_part(self, dm: Any) -> tuple[float, Any]:
         """The energy of the stored nuclei, and their potential on the electrons."""
@@ -212,11 +249,3 @@ class HF(Solver, scf.hf.SCF):
         if fock is None:
             fock = self.get_fock(dm=self.make_rdm1(mo_coeff, mo_occ))
         return super().get_grad(mo_coeff, mo_occ, fock)
-
-
-@refusals.with_refusals
-class _AboveFitting:
-    __name_mixin__ = ""
-
-    def undo_df(self) -> Any:
-        return lib.view(self, lib.drop_class(type(self), _AboveFitting)).undo_df()

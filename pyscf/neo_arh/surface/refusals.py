@@ -25,23 +25,22 @@ FORK_NAMES = {
 }
 
 
-def _refusal(name: str, advice: str = "") -> Callable[..., NoReturn]:
+def _refusal(name: str) -> Callable[..., NoReturn]:
     what = "A post-SCF method" if name in ("remove_soscf", "gen_response") else f"{name}()"
 
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError(
-            f"{what} would ignore the quantum nuclei, and is not available for NEO.{advice}"
+            f"{what} would ignore the quantum nuclei, and is not available for NEO."
         )
 
     refuse.__name__ = name
     return refuse
 
 
-def with_refusals(cls: type) -> Any:
-    for name in f"{_BEYOND_MEAN_FIELD} {_ENVIRONMENTS} {_CONVERSIONS} {_POPULATIONS}".split():
-        setattr(cls, name, _refusal(name))
-    cls.Hessian = _refusal("Hessian", " Use neo.harmonic_hessian(mf).")  # type: ignore[attr-defined]
-    return cls
+REFUSALS = {
+    name: _refusal(name)
+    for name in f"{_BEYOND_MEAN_FIELD} {_ENVIRONMENTS} {_CONVERSIONS} {_POPULATIONS}".split()
+}
 
 
 def refuse_foreign_mixins(mf: Any) -> None:

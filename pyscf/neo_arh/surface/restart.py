@@ -30,8 +30,8 @@ class Checkpointing(_MeanField):
     """PySCF's checkpoint methods, made atomic and free of `eval`."""
 
     def _stored_settings(self) -> dict[str, Any]:
-        names = (*settings.OPTIONS, "conv_tol", "conv_tol_grad")
-        return {"method": self._method, "options": {name: getattr(self, name) for name in names}}
+        options = {name: getattr(self, name) for name in settings.STORED}
+        return {"method": self._method, "options": options, "preset": list(self._preset)}
 
     def _check_chkfile(self) -> None:
         if self.chkfile:
@@ -105,8 +105,10 @@ class Checkpointing(_MeanField):
         old = gto.M(**molecule_input(stored))
         if old.nao != stored.results["mo_coeff"].shape[-2]:
             raise ValueError("its orbitals do not fit its basis; only RHF, ROHF and UHF shapes do")
-        if _elements(old) != _elements(self.mol):
-            if sorted(filter(None, _elements(old))) != sorted(filter(None, _elements(self.mol))):
+        if atomic_numbers(old) != atomic_numbers(self.mol):
+            if sorted(filter(None, atomic_numbers(old))) != sorted(
+                filter(None, atomic_numbers(self.mol))
+            ):
                 raise CheckpointError(
                     f"The checkpoint holds another molecule: {' '.join(old.elements)}, "
                     f"not {' '.join(self.mol.elements)}."
@@ -144,7 +146,7 @@ def molecule_input(stored: Checkpoint) -> dict[str, Any]:
     parsed = private_api.parsed_input_of_record(stored.mol)
     atoms = [(str(symbol), [float(x) for x in position]) for symbol, position in parsed.pop("atom")]
     tables = {
-        name: {str(k): _numbers(v) for k, v in table.items()} for name, table in parsed.items()
+        name: {str(k): numbers(v) for k, v in table.items()} for name, table in parsed.items()
     }
     return {name: table for name, table in tables.items() if table} | {
         "atom": atoms,
@@ -156,13 +158,14 @@ def molecule_input(stored: Checkpoint) -> dict[str, Any]:
     }
 
 
-def _numbers(table: Any) -> list[Any]:
+def numbers(table: Any) -> list[Any]:
+    """Nested lists of numbers, and nothing else."""
     if not isinstance(table, list):
         raise ValueError("its basis holds text where numbers belong")
-    return [item if isinstance(item, int | float) else _numbers(item) for item in table]
+    return [item if isinstance(item, int | float) else numbers(item) for item in table]
 
 
-def _elements(mol: gto.Mole) -> list[int]:
+def atomic_numbers(mol: gto.Mole) -> list[int]:
     return [elements.charge(symbol) for symbol in mol.elements]
 
 

@@ -33,6 +33,8 @@ class Settings:
 
 
 OPTIONS = tuple(name for name in vars(Settings) if not name.startswith("_"))
+#: What a checkpoint keeps of the solver.
+STORED = (*OPTIONS, "conv_tol", "conv_tol_grad")
 
 #: Where the last table of Feldmann, Baiardi and Reiher differs from our defaults.
 _PUBLISHED = {

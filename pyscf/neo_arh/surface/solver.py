@@ -22,7 +22,7 @@ from ..problem.ordinary import Problem, refuse_unsupported
 from ..problem.progress import Iteration
 from ..problem.run import Run
 from ..problem.stability import SecondDerivatives
-from . import pickling, settings
+from . import pickling, settings, starts
 from .restart import Checkpointing
 
 #: An <S^2> this far above that of a pure spin state is reported as broken symmetry.
@@ -199,6 +199,15 @@ class Solver(settings.Settings, Checkpointing):
             mo_i, stable_i = derivatives.internal(log) if internal else (None, None)
             mo_e, stable_e = derivatives.external(log) if external else (None, None)
         return (mo_i, mo_e, stable_i, stable_e) if return_status else (mo_i, mo_e)
+
+    def steer(self, seed: Any = 0, pairs: int = 10, max_angle: float = np.pi / 2) -> Array:
+        """`mo_coeff` after random turns of `pairs` pairs of frontier orbitals of each spin.
+
+        `kernel(mf.steer(), mf.mo_occ)` may then find another minimum.
+        """
+        if self.mo_coeff is None:
+            raise RuntimeError("There are no orbitals yet; run the calculation first.")
+        return starts.steered(self, np.random.default_rng(seed), pairs, max_angle)
 
     def hessian_eigenvalues(self, nroots: int = 1) -> Array:
         """The lowest eigenvalues of the second derivative for the rotation C exp(K - K^T)."""
