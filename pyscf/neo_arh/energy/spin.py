@@ -49,10 +49,15 @@ class SpinCase:
         return matrix if self.closed_shell else np.array([matrix, matrix])
 
     def density(self, blocks: Sequence[Block]) -> Array:
-        """The density as `make_rdm1` gives it, tags included."""
-        mo_coeff, mo_occ = self.by_spin(blocks)
+        """The density as `make_rdm1` gives it, with the tags that speed up its use."""
         density = self.joined([block.densities for block in blocks[: len(self.indices)]])
-        return lib.tag_array(density, mo_coeff=mo_coeff, mo_occ=mo_occ)
+        mo_coeff, mo_occ = self.by_spin(blocks)
+        if not self.open_shell:
+            return lib.tag_array(density, mo_coeff=mo_coeff, mo_occ=mo_occ)
+        if self.nelec[0] < self.nelec[1]:
+            # PySCF would read the open shells of the tags as spin up.
+            return density
+        return lib.tag_array(density, mo_coeff=mo_coeff[0], mo_occ=mo_occ.sum(axis=0))
 
     def by_spin(self, blocks: Sequence[Block]) -> tuple[Array, Array]:
         """Orbitals and occupations with one set for each of PySCF's densities."""

@@ -90,6 +90,15 @@ class Mole(gto.Mole):
             mass_table = elements.MASSES if isotope_avg else elements.ISOTOPE_MAIN
         return np.array([symbols.atomic_mass(self, atom, mass_table) for atom in range(self.natm)])
 
+    def __getstate__(self) -> Any:
+        # PySCF pickles through JSON, which turns atom indices into text and records into lists.
+        own = {k: v for k, v in vars(self).items() if k in (*NUCLEAR_OPTIONS, "nucprop", "_nuclei")}
+        return super().__getstate__(), own
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state[0])
+        vars(self).update(state[1])
+
     def __getattr__(self, key: str) -> Any:
         if key in _FORK_NAMES:
             raise AttributeError(f"pyscf.neo_arh has no mol.{key}; use {_FORK_NAMES[key]}.")
@@ -133,8 +142,8 @@ class Mole(gto.Mole):
             return [int(name)]
         if not isinstance(name, str):
             raise InputError(f"{option} takes symbols and atom indices; got {name!r}.")
-        wanted = symbols.pyscf_label(name).upper()
-        return [k for k in range(self.natm) if wanted in (n.upper() for n in self._names(k)[1:])]
+        wanted = {name.upper(), symbols.pyscf_label(name).upper()}
+        return [k for k in range(self.natm) if wanted & {n.upper() for n in self._names(k)[1:]}]
 
     def _selected_atoms(self) -> list[int]:
         if self.quantum_nuc is None:

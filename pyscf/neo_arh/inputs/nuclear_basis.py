@@ -130,6 +130,6 @@ def _checked(shells: Any) -> list[Any]:
             raise InputError(f"{form}; got {shells!r:.80}.")
         if not (np.isfinite(rows).all() and (rows[:, 0] > 0).all() and rows.any(axis=0).all()):
             raise InputError(
-                f"A nuclear shell needs positive exponents and non-zero coefficients: {rows.tolist()}."
+                f"A shell needs positive exponents and non-zero coefficients: {rows.tolist()}."
             )
     return [[int(k), *rows.tolist()] for k, rows in sorted(parsed, key=lambda shell: shell[0])]

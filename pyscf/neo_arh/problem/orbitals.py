@@ -75,7 +75,7 @@ class Orbitals:
         numbers, coeffs = zip(*self._natural(dm), strict=True)
         mo_coeff = self._in_pyscf_shape(coeffs, [self._irreps] * len(coeffs))
         mo_occ = self._occupations(
-            -np.array(numbers).reshape(np.shape(mo_coeff)[:-2] + (-1,)), mo_coeff
+            -np.array(numbers).reshape(*np.shape(mo_coeff)[:-2], -1), mo_coeff
         )
         natural = np.reshape(numbers, mo_occ.shape)
         if (natural[mo_occ == 0] > _EMPTY).any() or (natural < mo_occ - 1 + _FULL).any():
@@ -108,7 +108,7 @@ class Orbitals:
         for index, (coeff, occupations) in enumerate(sets):
             if not np.isin(occupations, allowed).all():
                 raise NotImplementedError(
-                    "Fractional occupations are not supported: the solver minimises over determinants."
+                    "Fractional occupations are not supported; the solver needs a determinant."
                 )
             order = np.argsort(-occupations, kind="stable")
             weights = occupations[order][None, : np.count_nonzero(occupations)].astype(float)

@@ -74,9 +74,7 @@ class Analysis(_MeanField):
         spreads = np.sqrt(self._expectations("int1e_r2") - (positions**2).sum(axis=1))
         kinetic = self._expectations("int1e_kin") / [nucleus.mass for nucleus in mol._nuclei]
         self.dump_scf_summary(log)
-        log.note(
-            "**** Quantum nuclei: mean position, rms spread (Angstrom), kinetic energy (Hartree) ****"
-        )
+        log.note("**** Quantum nuclei: mean position, rms spread (Angstrom), kinetic energy ****")
         for k, atom in enumerate(mol.quantum_atoms):
             lengths = nist.BOHR * np.append(positions[k], spreads[k])
             log.note(

@@ -120,13 +120,9 @@ def write(
 ) -> None:
     """Replace our three keys and keep all others. If `durable`, wait for the disk."""
     path, image = os.path.realpath(path), io.BytesIO()
-    if not is_blank(path):
-        with open(path, "rb") as old:
-            shutil.copyfileobj(old, image)
-    with h5py.File(image, "r+" if image.tell() else "w") as file:
-        for key in ("mol", "scf", KEY):
-            if key in file:
-                del file[key]
+    with h5py.File(image, "w") as file:
+        if not is_blank(path):
+            _copy_foreign_keys(path, file)
         file["mol"] = mol
         electrons, own = file.create_group("scf"), file.create_group(KEY)
         for name in ELECTRONIC_RESULTS:
@@ -137,6 +133,17 @@ def write(
             if results.get(name) is not None:
                 own[name] = results[name]
     _replace(path, image.getbuffer(), durable)
+
+
+def _copy_foreign_keys(path: str, new: h5py.File) -> None:
+    with h5py.File(path, "r") as old:
+        new.attrs.update(old.attrs)
+        for key in set(old) - {"mol", "scf", KEY}:
+            link = old.get(key, getlink=True)
+            if isinstance(link, h5py.HardLink):
+                old.copy(key, new)
+            else:
+                new[key] = link
 
 
 def _replace(path: str, content: memoryview, durable: bool) -> None:

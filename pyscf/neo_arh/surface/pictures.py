@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 from collections.abc import Sequence
 from contextlib import redirect_stderr
 from typing import Any
@@ -74,9 +75,13 @@ def write_molden(mf: Any, path: Any) -> None:
     # PySCF warns on stderr of each atom without functions, which here is no mistake.
     with redirect_stderr(io.StringIO()):
         frame.build()
-    molden.from_mo(
-        frame, os.fspath(path), orbitals, ene=mf.nuc_energy, occ=np.ones(orbitals.shape[1])
-    )
+    header = io.StringIO()
+    molden.header(frame, header)
+    with open(path, "w", encoding="utf-8") as file:
+        # Readers stumble over the heading of an atom that has no functions.
+        file.write(re.sub(r"(?m)^\d+ 0\n\n", "", header.getvalue()))
+        occupations = np.ones(orbitals.shape[1])
+        molden.orbital_coeff(frame, file, orbitals, ene=mf.nuc_energy, occ=occupations)
 
 
 def plot_history(runs: Any, ax: Any = None) -> Any:

@@ -66,14 +66,14 @@ def spin_centers(mol: Any, named: Any) -> dict[int, int]:
 
 
 def flip_patterns(centers: Mapping[int, int], spin: int) -> list[tuple[int, ...]]:
-    """The sets of centres whose reversal leaves about `spin` unpaired electrons, best first."""
+    """The sets of centres whose reversal comes closest to `spin` unpaired electrons."""
     total, atoms = sum(centers.values()), sorted(centers)
     sizes = sorted(range(1, len(atoms)), key=lambda n: abs(total * (1 - 2 * n / len(atoms)) - spin))
     subsets = islice(chain.from_iterable(combinations(atoms, n) for n in sizes), _MOST_FLIPS)
     misses = {s: abs(total - 2 * sum(centers[k] for k in s) - spin) for s in subsets}
+    least = min([*misses.values(), _MISMATCH])
     # Without a net spin, reversing the others gives the mirror image.
-    wanted = [s for s, miss in misses.items() if miss <= _MISMATCH and (spin or atoms[0] in s)]
-    return sorted(wanted, key=misses.__getitem__)
+    return [s for s, miss in misses.items() if miss <= least and (spin or atoms[0] in s)]
 
 
 def flipped(mol: Any, high_spin: Array, atoms: tuple[int, ...]) -> Start:

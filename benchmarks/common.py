@@ -1,0 +1,82 @@
+"""What the benchmarks share: inputs, tables, and results that outlive an interruption."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+from pyscf import dft, gto, scf
+from pyscf import neo_arh as neo
+
+GRADIENT = 1e-5
+WATER_CLUSTERS = ("h3o+", "h5o2+", "h9o4+", "h11o5+", "h13o6+")
+
+
+def parser(description, geometries=False):
+    arguments = argparse.ArgumentParser(description=description)
+    if geometries:
+        arguments.add_argument("geometries", type=Path, help="the folder of XYZ files")
+    arguments.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    return arguments
+
+
+def water_cluster(folder, name, **options):
+    basis = "def2-svp" if name == "h43o21+" else "def2-tzvp"
+    return neo.M(atom=folder / f"{name}.xyz", basis=basis, charge=1, verbose=0, **options)
+
+
+def iron_cluster(folder, name, spin, **options):
+    options = {"verbose": 0} | options
+    return gto.M(
+        atom=str(folder / f"{name}.xyz"), basis="def2-svp", charge=-2, spin=spin, **options
+    )
+
+
+def mean_field(method, mol):
+    return getattr(dft if "KS" in method else scf, method)(mol)
+
+
+def counted(mf):
+    """Count the calls of `get_jk` on a PySCF object; returns a list that grows with them."""
+    calls, get_jk = [], mf.get_jk
+    mf.get_jk = lambda *args, **kwargs: calls.append(None) or get_jk(*args, **kwargs)
+    return calls
+
+
+def summary(mf):
+    return {
+        "energy": mf.e_tot,
+        "converged": bool(mf.converged),
+        "cycles": mf.cycles,
+        "exact": mf.builds.exact,
+        "fitted": mf.builds.fitted,
+    }
+
+
+class Results:
+    """A JSON file of finished jobs, which are not run again."""
+
+    def __init__(self, path):
+        self._path = path
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+    def known(self):
+        return json.loads(self._path.read_text()) if self._path.exists() else {}
+
+    def get(self, key, job):
+        if key not in self.known():
+            result = job()
+            partial = self._path.with_suffix(f".{os.getpid()}")
+            partial.write_text(json.dumps(self.known() | {key: result}, indent=1))
+            partial.replace(self._path)
+        return self.known()[key]
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*titles):
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))

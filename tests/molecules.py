@@ -1,0 +1,33 @@
+"""Small molecules, distorted so that no symmetry hides a mistake."""
+
+from pyscf import gto
+from pyscf import neo_arh as neo
+
+WATER = "O 0 0 0.11; H 0.05 0.77 -0.46; H 0 -0.74 -0.49"
+SYMMETRIC_WATER = "O 0 0 0.11; H 0 0.76 -0.48; H 0 -0.76 -0.48"
+AMIDOGEN = "N 0 0 0.14; H 0.03 0.81 -0.5; H 0 -0.79 -0.51"
+HYDROGEN_FLUORIDE = "F 0 0 0; H 0.1 0.2 0.9"
+HYDROGEN = "H 0 0 0; H 0.1 0.2 0.72"
+STRETCHED_HYDROGEN = "H 0 0 0; H 0 0 3"
+HYDROGEN_CHAIN = "H 0 0 0; H 0 0 0.8; H 0 0.5 1.5"
+SHARED_PROTON = "F 0 0 -1.35; F 0 0 1.35; H 0 0 -0.3; X-H 0 0 0.3"
+
+#: Wide enough for the bases of neighbouring protons to overlap.
+SMALL_NUCLEAR_BASIS = [[0, [2.5, 1.0]], [0, [9.0, 1.0]], [0, [18.0, 1.0]], [1, [9.0, 1.0]]]
+
+
+def plain(atom=WATER, **options):
+    return gto.M(atom=atom, **{"basis": "6-31g", "verbose": 0} | options)
+
+
+def quantum(atom=WATER, **options):
+    defaults = {"basis": "6-31g", "nuc_basis": SMALL_NUCLEAR_BASIS, "verbose": 0}
+    return neo.M(atom=atom, **defaults | options)
+
+
+def coarse(mf):
+    """A small grid, for tests that compare two runs on the same one."""
+    if hasattr(mf, "grids"):
+        mf.grids.atom_grid = (30, 86)
+        mf.nlcgrids.atom_grid = (10, 26)
+    return mf

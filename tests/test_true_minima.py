@@ -1,0 +1,74 @@
+import io
+
+import numpy as np
+import pytest
+from molecules import STRETCHED_HYDROGEN, coarse, plain
+
+import pyscf.neo_arh  # noqa: F401
+from pyscf import dft, scf
+from pyscf.soscf import newton_ah
+
+STRETCHED_NITROGEN = "N 0 0 0; N 0 0 1.9"
+
+
+def pyscf_spectrum(mf):
+    """Of PySCF's own Hessian, made dense; it is half the second derivative."""
+    build = newton_ah.gen_g_hop_uhf if isinstance(mf, scf.uhf.UHF) else newton_ah.gen_g_hop_rhf
+    gradient, product, _ = build(mf.undo_arh(), mf.mo_coeff, mf.mo_occ)
+    return np.linalg.eigvalsh([2 * product(row) for row in np.eye(gradient.size)])
+
+
+@pytest.mark.parametrize("two_level", [False, True])
+@pytest.mark.parametrize("atom", [STRETCHED_HYDROGEN, STRETCHED_NITROGEN])
+def test_walks_off_the_restricted_saddle(atom, two_level):
+    restricted = scf.RHF(plain(atom)).run(conv_tol=1e-12)
+    mf = scf.UHF(plain(atom)).arh().set(verify_minimum=False, two_level=two_level)
+    assert mf.kernel(restricted.make_rdm1()) == pytest.approx(restricted.e_tot)
+    assert mf.hessian_eigenvalues(2) == pytest.approx(pyscf_spectrum(mf)[:2], abs=1e-6)
+    assert not mf.stability(return_status=True)[2]
+    mf.set(verify_minimum=True, verbose=3, stdout=io.StringIO()).run()
+    assert mf.converged and mf.e_tot < restricted.e_tot - 0.1 and pyscf_spectrum(mf)[0] > -1e-5
+    assert "Spin symmetry is broken" in mf.stdout.getvalue()
+    assert mf.stability()[0] is mf.mo_coeff
+
+
+def test_a_saddle_is_never_called_converged():
+    restricted = scf.RHF(plain(STRETCHED_HYDROGEN)).run()
+    mf = scf.UHF(restricted.mol).arh().set(max_cycle=1)
+    mf.kernel(restricted.make_rdm1())
+    assert not mf.converged
+
+
+@pytest.mark.parametrize(("atom", "spin"), [("O 0 0 0", 2), ("O 0 0 0; H 0 0 0.98", 1)])
+def test_zero_modes_are_no_instabilities(atom, spin):
+    checked, unchecked = (
+        scf.UHF(plain(atom, spin=spin)).arh().run(verify_minimum=v) for v in (True, False)
+    )
+    assert checked.converged and checked.e_tot == pytest.approx(unchecked.e_tot, abs=1e-9)
+    assert abs(checked.hessian_eigenvalues()[0]) < 1e-4 and checked.cycles <= unchecked.cycles + 6
+
+
+def test_imposed_symmetry_is_kept():
+    symmetric = scf.UHF(plain(STRETCHED_HYDROGEN, symmetry=True)).arh().run()
+    assert symmetric.e_tot == pytest.approx(scf.RHF(plain(STRETCHED_HYDROGEN)).kernel(), abs=1e-8)
+    assert symmetric.get_irrep_nelec()["A1g"] == (1, 1)
+
+
+def test_electrons_move_to_a_lower_irrep():
+    mol = plain("Li 0 0 0; H 0 0 1.6", symmetry=True)
+    excited = coarse(dft.RKS(mol)).arh().run(irrep_nelec={"A1": 2, "E1x": 2})
+    ground = coarse(dft.RKS(mol)).run()
+    assert excited.e_tot > ground.e_tot + 0.1
+    assert excited.run(irrep_nelec={}).e_tot == pytest.approx(ground.e_tot, abs=1e-8)
+
+
+@pytest.mark.parametrize("method", [scf.RHF, lambda mol: coarse(dft.RKS(mol, xc="pbe0"))])
+@pytest.mark.parametrize(("distance", "stable"), [(0.8, True), (2.5, False)])
+def test_restricted_to_unrestricted(method, distance, stable):
+    mf = method(plain(f"H 0 0 0; H 0 0 {distance}")).arh().run()
+    mo_i, mo_e, stable_i, stable_e = mf.stability(internal=False, external=True, return_status=True)
+    assert (mo_i, stable_i, stable_e) == (None, None, stable)
+    unrestricted = (
+        (mf.to_uks() if hasattr(mf, "xc") else mf.to_uhf()).arh().set(verify_minimum=False)
+    )
+    assert (unrestricted.kernel(mo_e, unrestricted.mo_occ) > mf.e_tot - 1e-8) == stable

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from molecules import AMIDOGEN, HYDROGEN, plain, quantum
+
+from pyscf import dft, lib, scf
+from pyscf import neo_arh as neo
+from pyscf.neo_arh.energy import charges, resources
+from pyscf.neo_arh.energy.fitted_jk import FittedJK
+
+CASES = {
+    "RHF": lambda: scf.RHF(plain(basis="def2-svp")),
+    "UHF": lambda: scf.UHF(plain(AMIDOGEN, spin=1, basis="def2-svp")),
+    "Cartesian ROHF": lambda: scf.ROHF(plain(AMIDOGEN, spin=1, basis="6-31g*", cart=True)),
+    "solvent": lambda: scf.RHF(plain(basis="def2-svp")).PCM(),
+    "PBE": lambda: dft.RKS(plain(basis="def2-svp"), xc="pbe"),
+    "UKS": lambda: dft.UKS(plain(AMIDOGEN, spin=1, basis="def2-svp"), xc="b3lyp"),
+    "NEO": lambda: neo.HF(quantum(basis="def2-svp", nuc_basis="pb4-d")),
+    "NEO overlapping": lambda: neo.HF(quantum(HYDROGEN, basis="def2-svp", nuc_basis="pb4-d")),
+    "NEO Cartesian": lambda: neo.HF(quantum(basis="6-31g*", nuc_basis="pb4-d", cart=True)),
+    "CDFT": lambda: neo.CDFT(quantum(basis="def2-svp"), "pbe0", "17-2"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_same_energy_in_few_exact_builds(name):
+    one, two = (CASES[name]().arh().run(two_level=t, conv_tol_grad=1e-5) for t in (False, True))
+    assert two.converged and two.e_tot == pytest.approx(one.e_tot, abs=5e-9)
+    assert two.builds.exact <= 4 < two.builds.fitted and not one.builds.fitted
+    assert two.history[-1].exact and two.history[-1].gradient_norm < 1e-5
+    assert two.run().cycles <= 1 and two.builds.exact == 1
+
+
+def test_fitted_objects_and_range_separation():
+    for make in (lambda: scf.RHF(plain()).density_fit(), lambda: dft.RKS(plain(), xc="wb97x")):
+        assert make().arh().run(two_level=True).e_tot == pytest.approx(make().kernel(), abs=1e-8)
+
+
+def test_a_useless_cheap_level_is_given_up(monkeypatch):
+    tensor = FittedJK._tensor
+    monkeypatch.setattr(FittedJK, "_tensor", lambda *args: 0.2 * tensor(*args))
+    mf = scf.RHF(plain()).arh().run(two_level=True)
+    assert mf.converged and mf.e_tot == pytest.approx(scf.RHF(plain()).kernel(), abs=1e-8)
+
+
+def test_the_level_is_chosen_by_itself(monkeypatch):
+    def uses_fitting(mf):
+        return mf.arh().run(verify_minimum=False).builds.fitted > 0
+
+    def direct(mol):
+        return scf.RHF(mol).set(_is_mem_enough=lambda: False)
+
+    assert uses_fitting(direct(plain()))
+    assert not uses_fitting(scf.RHF(plain()))
+    assert not uses_fitting(direct(plain()).set(max_memory=1))
+    assert not uses_fitting(direct(plain(HYDROGEN, basis=[[0, [1.0, 1.0]], [0, [0.2, 1.0]]])))
+    overridden = direct(plain())
+    overridden.get_jk = scf.RHF(plain()).get_jk
+    assert not uses_fitting(overridden)
+    with pytest.raises(ValueError, match="overridden"):
+        overridden.arh().run(two_level=True)
+
+
+def test_nuclear_integrals_in_small_pieces_and_on_threads(monkeypatch):
+    def energy():
+        return neo.HF(quantum(HYDROGEN, nuc_basis="pb4-d")).run(max_cycle=0).e_tot
+
+    expected = energy()
+    for name in ("_PIECE_BYTES", "_SERIAL_BYTES", "_STRIP_BYTES"):
+        monkeypatch.setattr(charges, name, 300)
+    with lib.with_omp_threads(2):
+        assert energy() == pytest.approx(expected, abs=1e-12)
+
+
+def test_thread_settings_are_left_as_found():
+    controls = resources.blas_controls()
+    if not controls:
+        pytest.skip("NumPy does not use OpenBLAS")
+    original = [get() for get, _ in controls]
+    during = []
+
+    def interrupt(envs):
+        during.extend(get() for get, _ in controls)
+        raise KeyboardInterrupt
+
+    try:
+        for _, set_threads in controls:
+            set_threads(2)
+        with pytest.raises(KeyboardInterrupt):
+            scf.RHF(plain()).arh().run(callback=interrupt)
+        assert np.unique(during) == 1 and all(get() == 2 for get, _ in controls)
+    finally:
+        for (_, set_threads), count in zip(controls, original, strict=True):
+            set_threads(count)
