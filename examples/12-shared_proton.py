@@ -14,12 +14,6 @@ mol = neo.M(
     nuc_centers={2: [3]},  # the ghost atom 3 is a second centre of the proton 2
 )
 
-left, right = neo.find_minima(neo.HF(mol), starts=3)
-
-# Half way between the two minima lies a symmetric solution, which is a saddle point.
-shared = neo.HF(mol).set(verify_minimum=False, conv_tol=1e-7)
-shared.kernel((left.make_rdm1() + right.make_rdm1()) / 2)
-
-for mf in (left, shared, right):
+for mf in neo.find_minima(neo.HF(mol), starts=3):
     position, curvature = mf.nuc_positions()[0, 2], mf.hessian_eigenvalues()[0]
     print(f"E = {mf.e_tot:.6f}  <z> = {position:+.3f} Bohr  lowest eigenvalue {curvature:+.4f}")

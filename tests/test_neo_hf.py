@@ -203,7 +203,7 @@ def test_density_fitting_uses_no_four_index_electronic_integrals(water, monkeypa
     ],
 )
 def test_methods_that_would_ignore_the_nuclei_are_refused(water, use, fitted):
-    with pytest.raises(NotImplementedError, match="nuclei|CDFT"):
+    with pytest.raises(NotImplementedError, match=r"nuclei|CDFT"):
         use(water.density_fit() if fitted else water.copy())
 
 

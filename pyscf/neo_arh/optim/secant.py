@@ -147,10 +147,12 @@ class _Secants:
 
 def _orthonormaliser(metric: Array, errors: Array | None = None) -> Array:
     """Gram-Schmidt coefficients, as rows, that skip each direction lost in its errors."""
-    rows = np.empty((0, len(metric)))
+    metric, rows = (metric + metric.T) / 2, np.empty((0, len(metric)))
     for index in range(len(metric)):
-        row = -(rows @ metric[:, index]) @ rows
-        row[index] += 1
+        row = np.eye(1, len(metric), index)[0]
+        # Without the second pass, round-off shows as negative curvature in a long history.
+        for _ in range(2):
+            row -= (rows @ (metric @ row)) @ rows
         square = row @ metric @ row
         noise = _DEPENDENT**2 * (row**2 @ abs(np.diag(metric)))
         if errors is not None and len(rows):

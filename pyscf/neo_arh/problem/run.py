@@ -10,6 +10,7 @@ import numpy as np
 from pyscf.lib import logger
 
 from ..energy.hessian import MixedHessian
+from ..energy.resources import free_bytes
 from ..energy.total import Role
 from ..optim.first_order import GeodesicStepper, RoothaanStepper
 from ..optim.manifold import Block
@@ -32,6 +33,16 @@ _NEARLY_CONVERGED = 1e-2
 #: The cheap level is given up if a correction shrinks the exact gradient by less than this.
 _CONTRACTION = 0.5
 _MAX_REOCCUPATIONS = 4
+_SHORTEST_HISTORY = 8
+
+
+def _affordable_history(problem: Problem) -> int:
+    """`history_size`, or as many points as a third of the free memory holds."""
+    mf = problem.mf
+    # A density and three potentials for each spin, and as much again for their differences.
+    point_bytes = 8 * problem.orbitals.overlap.nbytes * len(problem.spin.nelec)
+    fitting = max(int(free_bytes(mf.max_memory) / 3 / point_bytes), _SHORTEST_HISTORY)
+    return min(mf.history_size, fitting)
 
 
 class Run:
@@ -47,7 +58,7 @@ class Run:
             self._verifier.instability if mf.verify_minimum else None,
         )
         self.progress = Progress(problem, self._goal)
-        self._history = History(mf.history_size, symmetric=not mf.published)
+        self._history = History(_affordable_history(problem), symmetric=not mf.published)
         self._choices = {
             Role.ELECTRONS: mf.electron_hessian,
             Role.NUCLEI: mf.nuclear_hessian,

@@ -13,6 +13,9 @@ from .ordinary import Problem
 
 #: Fitting and coarse grids shift a margin by well under this.
 _UNCLEAR = 5e-3
+#: Between this and the figure above, the cheap level is believed if its error is as small as below.
+_HOPELESS = 3e-4
+_TOLERATED_ERROR = 0.2
 #: A verdict holds within this fraction of its margin, measured as a distance.
 _REACH = 0.3
 
@@ -50,10 +53,20 @@ class Verifier:
         found = self._cheap(point)
         return found if found.margin < -_UNCLEAR else None
 
+    def _is_confirmed(self, point: Point, found: Curvature) -> bool:
+        """Whether one exact product shows the cheap level's error to be small beside its value."""
+        if abs(found.margin) > _UNCLEAR:
+            return True
+        if found.margin < _HOPELESS:
+            return False
+        hessian = point.hessian(self._problem.exact.responses(point))
+        error = found.direction @ hessian(found.direction) - found.value
+        return bool(abs(error) < _TOLERATED_ERROR * found.value)
+
     def instability(self, point: Point) -> Curvature | None:
         problem = self._problem
         found = None if problem.cheap is problem.exact else self._cheap(point)
-        if found is None or abs(found.margin) <= _UNCLEAR:
+        if found is None or not self._is_confirmed(point, found):
             found = self._probe(problem.exact, point)
         self.settled = found.settled
         return found if found.margin < 0 else None

@@ -18,7 +18,7 @@ class Settings:
     electron_hessian = "arh"
     nuclear_hessian = "exact"
     hessian_coupling = True
-    history_size = 25
+    history_size = 40
 
     trust_radius: float | None = None
     max_trust_radius: float | None = None
@@ -39,6 +39,7 @@ STORED = (*OPTIONS, "conv_tol", "conv_tol_grad")
 #: Where the last table of Feldmann, Baiardi and Reiher differs from our defaults.
 _PUBLISHED = {
     "published": True,
+    "history_size": 25,
     "trust_radius": 0.5,
     "max_trust_radius": 1.0,
     "local_threshold": 1e-3,
