@@ -16,6 +16,16 @@ def test_integrals_in_core():
     assert not private_api.integrals_fit_in_core(mf) and mf.run().converged
 
 
+def test_direct_settings_reach_the_screening():
+    mf, optimisers = scf.RHF(plain()), {}
+    dm = mf.get_init_guess()
+    fine, rough = (
+        mf.set(**private_api.direct_settings(optimisers, tolerance)).get_k(dm=dm)
+        for tolerance in (1e-13, 1e-2)
+    )
+    assert private_api.stored_integrals(mf) is None and 1e-6 < abs(fine - rough).max() < 0.1
+
+
 def test_solvent_response_is_the_change_of_the_potential():
     mf = scf.RHF(plain()).PCM().run()
     solvent, dm = mf.with_solvent, np.asarray(mf.make_rdm1())

@@ -6,8 +6,7 @@ fitting, X2C, solvent models and a user's overrides apply.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from ..optim.point import ByBlock, Response
 from ..optim.secant import Form, Part
 from . import private_api
 from .exact_jk import JK, GetJK, JKSource
+from .overriding import overridden
 from .spin import SpinCase
 from .total import Contribution, Role, applied
 
@@ -39,19 +39,6 @@ class ElectronState(NamedTuple):
     vhf: Array
     fock: Array
     summary: dict[str, Any]
-
-
-@contextmanager
-def overridden(obj: Any, **attributes: Any) -> Iterator[None]:
-    """Like `lib.temporary_env`, but a method is not left behind as an instance attribute."""
-    saved = {name: vars(obj)[name] for name in attributes if name in vars(obj)}
-    vars(obj).update(attributes)
-    try:
-        yield
-    finally:
-        for name in attributes:
-            del vars(obj)[name]
-        vars(obj).update(saved)
 
 
 def has_known_potential(mf: Any, host: Any) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,11 +11,17 @@ import numpy as np
 
 from ..optim.manifold import Array
 from . import private_api
+from .overriding import overridden
 
 JK = tuple[Any, Any]
 GetJK = Callable[..., JK]
 
 _UNCHANGED = 1e-13
+#: Screening thresholds as shares of the energy's tolerance. The energy errs by a few times the
+#: threshold, and the gradient by a few hundred times. An increment has fewer terms to neglect.
+_WHOLE_SHARE, _INCREMENT_SHARE = 3e-3, 5e-2
+_GRADIENT_TO_ENERGY = 1e-4
+_COARSEST = 1e-8
 
 
 @dataclass
@@ -48,6 +55,8 @@ class ExactJK:
     def __init__(self, mf: Any, builds: Builds) -> None:
         self._mf, self._get_jk, self._builds = mf, mf.get_jk, builds
         self._last: dict[Any, tuple[Array, JK]] = {}
+        self._screening: float | None = None
+        self._optimisers: dict[Any, Any] = {}
 
     def for_density(self, occupied: Sequence[Array] | None) -> GetJK:
         return self._incremental
@@ -62,20 +71,40 @@ class ExactJK:
             self._builds.exact += 1
         return self._get_jk(*args, **kwargs)
 
+    @contextmanager
+    def sparing(self, energy_tolerance: float, gradient_tolerance: float) -> Iterator[None]:
+        """For the two or three builds that correct a cheap level.
+
+        So few are faster direct than in core, and are screened no more finely than the thresholds
+        need, unless the user has chosen the screening.
+        """
+        mf = self._mf
+        if mf.direct_scf:
+            tolerance = min(energy_tolerance, _GRADIENT_TO_ENERGY * gradient_tolerance)
+            self._screening = 0.0 if "direct_scf_tol" in vars(mf) else min(tolerance, _COARSEST)
+        try:
+            yield
+        finally:
+            self._screening = None
+
+    def _build(self, share: float, *args: Any, **kwargs: Any) -> JK:
+        if self._screening is None:
+            return self._counted(*args, **kwargs)
+        tolerance = max(self._mf.direct_scf_tol, share * self._screening)
+        with overridden(self._mf, **private_api.direct_settings(self._optimisers, tolerance)):
+            return self._counted(*args, **kwargs)
+
     def _incremental(self, mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
         key = (np.shape(dm), args, tuple(sorted(kwargs.items())))
-        if key not in self._last:
-            result = self._counted(mol, dm, *args, **kwargs)
+        previous, result = self._last.get(key, (None, (None, None)))
+        if previous is not None and abs(dm - previous).max() < _UNCHANGED:
+            return _copies(result)
+        direct = self._mf.direct_scf and private_api.stored_integrals(self._mf) is None
+        if previous is not None and direct:
+            vj, vk = self._build(_INCREMENT_SHARE, mol, np.asarray(dm) - previous, *args, **kwargs)
+            result = _plus(result[0], vj), _plus(result[1], vk)
         else:
-            previous, result = self._last[key]
-            change = np.asarray(dm) - previous
-            if abs(change).max() < _UNCHANGED:
-                return _copies(result)
-            if self._mf.direct_scf and private_api.stored_integrals(self._mf) is None:
-                vj, vk = self._counted(mol, change, *args, **kwargs)
-                result = _plus(result[0], vj), _plus(result[1], vk)
-            else:
-                result = self._counted(mol, dm, *args, **kwargs)
+            result = self._build(_WHOLE_SHARE, mol, dm, *args, **kwargs)
         self._last[key] = np.array(dm), result
         return _copies(result)
 

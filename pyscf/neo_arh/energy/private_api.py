@@ -21,6 +21,13 @@ def integrals_fit_in_core(mf: Any) -> bool:
     return bool(mf.mol.incore_anyway or mf._is_mem_enough())
 
 
+def direct_settings(optimisers: dict[Any, Any], tolerance: float) -> dict[str, Any]:
+    """Attributes that make `get_jk` direct, with a screening that is kept in `optimisers`."""
+    for optimiser in optimisers.values():
+        optimiser.direct_scf_tol = tolerance
+    return {"_opt": optimisers, "direct_scf_tol": tolerance, "_is_mem_enough": lambda: False}
+
+
 def solvent_response(solvent: Any, density: Array) -> Array:
     return solvent._B_dot_x(density)
 

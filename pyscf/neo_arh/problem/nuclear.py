@@ -26,7 +26,7 @@ from .nuclei import Nuclei
 from .ordinary import Problem, Start
 
 #: Below this size the exact electron-nuclear integrals are as fast as fitted ones.
-_SMALL_INTEGRALS = 2e7
+_SMALL_INTEGRALS = 5e6
 #: The share of the free memory that one kind of nuclear integrals may take.
 _MEMORY_SHARE = 0.45
 
@@ -68,7 +68,8 @@ class NuclearProblem(Problem):
         """For nuclear integrals, after the electronic ones that PySCF is about to store."""
         mf = self.mf
         free = free_bytes(mf.max_memory)
-        if private_api.stored_integrals(mf) is None and not is_density_fitted(mf):
+        direct = self.two_level or is_density_fitted(mf)
+        if private_api.stored_integrals(mf) is None and not direct:
             free -= mf.mol.nao**4 if private_api.integrals_fit_in_core(mf) else 0
         return _MEMORY_SHARE * free
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyscf import lib
 
-from ..energy.electrons import overridden
+from ..energy.overriding import overridden
 from ..energy.spin import SpinCase
 from ..optim.manifold import Array, Block
 from ..optim.point import Point

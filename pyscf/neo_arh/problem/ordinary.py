@@ -51,7 +51,8 @@ class Problem:
                 "The core Hamiltonian is complex; only real ones are supported."
             )
         shared = mf, self.host, hcore, self.orbitals.overlap
-        self.electrons = self.cheap_electrons = Electrons(*shared, ExactJK(mf, builds))
+        self.exact_jk = ExactJK(mf, builds)
+        self.electrons = self.cheap_electrons = Electrons(*shared, self.exact_jk)
         wanted = approximate if mf.two_level is None else mf.two_level
         jk = cheap_level.fitted_jk(mf, self.host, lambda: self.pairs, builds) if wanted else None
         self.two_level = jk is not None

@@ -136,7 +136,8 @@ class Run:
     def _minimum(self, point: Point, given: bool) -> tuple[Point, Stop]:
         verdict = None
         if self._problem.two_level:
-            point, verdict = self._on_two_levels(point, given)
+            with self._problem.exact_jk.sparing(self._goal.energy, self._goal.gradient):
+                point, verdict = self._on_two_levels(point, given)
             self._history.clear()
             self._loop.stepper.observe(point, True)
         return self._loop.run(self._problem.exact.evaluate, point, self._goal, verdict)

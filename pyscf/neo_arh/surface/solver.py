@@ -13,8 +13,8 @@ from pyscf import lib, scf
 from pyscf.lib import logger
 
 from ..energy import private_api
-from ..energy.electrons import overridden
 from ..energy.exact_jk import Builds
+from ..energy.overriding import overridden
 from ..energy.resources import serial_blas
 from ..optim.manifold import Array
 from ..optim.trust_region import Stop
