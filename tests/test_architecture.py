@@ -9,7 +9,10 @@ from pyscf import neo_arh as neo
 ROOT = Path(neo.__file__).parent
 LAYERS = ["optim", "energy", "inputs", "problem", "surface"]
 FILES = sorted(path for layer in LAYERS for path in (ROOT / layer).glob("*.py"))
-PYSCF_PRIVATE = r"\._(eri|opt|atm|bas|env|atom|basis|ecp|ecpbas|numint|built|chkfile|finalize|B_dot_x|is_mem_enough)\b"
+PYSCF_PRIVATE = (
+    r"\._(eri|opt|atm|bas|env|atom|basis|ecp|ecpbas|numint|built|chkfile|finalize|B_dot_x"
+    r"|is_mem_enough)\b"
+)
 
 
 def imports(path):

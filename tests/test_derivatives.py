@@ -90,7 +90,17 @@ def test_every_block_and_coupling(name):
     check_derivatives(problem.exact, problem.start(None).blocks)
 
 
-@pytest.mark.parametrize("name", ["RHF", "ROHF", "RKS range-separated", "NEO unrestricted"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "RHF",
+        "ROKS",
+        "RKS range-separated",
+        "UKS meta-GGA",
+        "NEO unrestricted",
+        "constrained epc17-2",
+    ],
+)
 def test_the_cheap_level_is_consistent_in_itself(name):
     mf = coarse(CASES[name]()).arh().set(two_level=True)
     problem = mf._problem(Builds(), approximate=True)

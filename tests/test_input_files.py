@@ -91,8 +91,8 @@ def test_size_limit(read):
         read(b" " * (MAX_FILE_BYTES + 1))
 
 
-PIECES = [b"", b"\n", b" ", b"\0", b"\xff\xfe", b",", b"-", b"9", b"0", b"e400", b"Q", b"X", b"D", b"+", b"#",
-          b"@", b"^", b"_", b"SP", b"\xc2\xb2", b"ghost", b"nan", b"(", b":", b"H 0\n", b"9" * 5000]  # fmt: skip
+WORDS = b", - 9 0 e400 Q X D + # @ ^ _ SP \xc2\xb2 ghost nan ( : \0 \xff\xfe".split()
+PIECES = [*WORDS, b"", b"\n", b" ", b"H 0\n", b"9" * 5000]
 
 
 def damaged(text, rng):

@@ -13,6 +13,8 @@ CASES = {
     "Cartesian ROHF": lambda: scf.ROHF(plain(AMIDOGEN, spin=1, basis="6-31g*", cart=True)),
     "solvent": lambda: scf.RHF(plain(basis="def2-svp")).PCM(),
     "PBE": lambda: dft.RKS(plain(basis="def2-svp"), xc="pbe"),
+    "meta-GGA": lambda: dft.RKS(plain(basis="def2-svp"), xc="tpss"),
+    "LDA": lambda: dft.UKS(plain(AMIDOGEN, spin=1, basis="def2-svp")),
     "UKS": lambda: dft.UKS(plain(AMIDOGEN, spin=1, basis="def2-svp"), xc="b3lyp"),
     "NEO": lambda: neo.HF(quantum(basis="def2-svp", nuc_basis="pb4-d")),
     "NEO overlapping": lambda: neo.HF(quantum(HYDROGEN, basis="def2-svp", nuc_basis="pb4-d")),

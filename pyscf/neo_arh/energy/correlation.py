@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyscf import gto
 from pyscf.dft import libxc, numint
 
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Response, summed
 from .groups import Group
+from .resources import in_shares
 from .spin import SpinCase
 from .total import Contribution, Role
 
@@ -28,16 +28,16 @@ FUNCTIONALS = {
     "18-1": "LDA_C_EPC18_1",
     "18-2": "LDA_C_EPC18_2",
 }
-#: Grid points where the proton density is below this are left out.
-_NEGLIGIBLE = 1e-13
+#: Proton densities that do not count, on the exact level and on the cheap one.
+NEGLIGIBLE, CHEAPLY_NEGLIGIBLE = 1e-13, 1e-9
 
 
-def near(group: Group, coords: Array) -> Array:
+def near(group: Group, coords: Array, negligible: float = NEGLIGIBLE) -> Array:
     """The points where an orbital of the group can have any density."""
     basis = group.basis
     widest = min(basis.bas_exp(shell).min() for shell in range(basis.nbas))
     squares = ((coords[:, None] - basis.atom_coords()) ** 2).sum(axis=2).min(axis=1)
-    return np.flatnonzero(2 * widest * squares < -np.log(_NEGLIGIBLE))
+    return np.flatnonzero(2 * widest * squares < -np.log(negligible))
 
 
 class Local(NamedTuple):
@@ -49,8 +49,10 @@ class Local(NamedTuple):
     second: Array
 
 
-def functional(name: str, electrons: Array, protons: Array) -> Local:
-    kept = np.flatnonzero((protons > _NEGLIGIBLE) & (electrons > _NEGLIGIBLE))
+def functional(
+    name: str, electrons: Array, protons: Array, negligible: float = NEGLIGIBLE
+) -> Local:
+    kept = np.flatnonzero((protons > negligible) & (electrons > NEGLIGIBLE))
     if not kept.size:
         return Local(kept, np.empty(0), np.empty((2, 0)), np.empty((3, 0)))
     densities = np.array([electrons[kept], protons[kept]])
@@ -71,6 +73,8 @@ class _Patch(NamedTuple):
 
 
 class ElectronProtonCorrelation:
+    """Args: `negligible` is the proton density below which grid points are left out."""
+
     name = "epc"
     role = Role.ALWAYS_EXACT
 
@@ -78,35 +82,42 @@ class ElectronProtonCorrelation:
         self,
         epc: str,
         groups: Sequence[Group],
-        mol: gto.Mole,
         grids: Any,
         spin: SpinCase,
         memory: float,
+        negligible: float = NEGLIGIBLE,
     ) -> None:
-        self._epc, self._mol, self._grids, self._spin = epc, mol, grids, spin
-        self._points = {group: near(group, grids.coords) for group in groups}
-        size = 8.0 * sum(p.size * (mol.nao + g.basis.nao) for g, p in self._points.items())
-        self._stored = {group: self._tabulate(group) for group in groups} if size < memory else {}
+        self._epc, self._grids, self._spin, self._negligible = epc, grids, spin, negligible
+        self._groups = groups
+        self._points = {group: near(group, grids.coords, negligible) for group in groups}
+        size = 8.0 * sum(p.size * (grids.mol.nao + g.basis.nao) for g, p in self._points.items())
+        self._is_stored = size < memory
+        self._stored: dict[Group, _Patch] = {}
 
-    def _tabulate(self, group: Group) -> _Patch:
+    def _patch(self, group: Group) -> _Patch:
+        if group in self._stored:
+            return self._stored[group]
         points = self._points[group]
-        coords = self._grids.coords[points]
-        values = (np.ascontiguousarray(numint.eval_ao(b, coords)) for b in (self._mol, group.basis))
-        return _Patch(self._grids.weights[points], *values)
+        coords, bases = self._grids.coords[points], (self._grids.mol, group.basis)
+        values = (np.ascontiguousarray(numint.eval_ao(basis, coords)) for basis in bases)
+        patch = _Patch(self._grids.weights[points], *values)
+        if self._is_stored:
+            self._stored[group] = patch
+        return patch
 
     def _local(self, group: Group, blocks: Sequence[Block]) -> tuple[_Patch, Local]:
         """The functional, with the patch cut down to the points that it kept."""
-        patch = self._stored.get(group) or self._tabulate(group)
+        patch = self._patch(group)
         protons = density_on_grid(patch.nuclear, [blocks[index] for index in group.members])
         electrons = density_on_grid(patch.electronic, [blocks[k] for k in self._spin.indices])
-        local = functional(self._epc, electrons, protons)
+        local = functional(self._epc, electrons, protons, self._negligible)
         return _Patch(*(array[local.kept] for array in patch)), local
 
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
         energy, on_electrons = 0.0, np.zeros_like(blocks[0].overlap)
         potentials: ByBlock = {}
         kernels: dict[int, tuple[Array, Array]] = {}
-        for group in self._points:
+        for group in self._groups:
             patch, local = self._local(group, blocks)
             energy += float(patch.weights @ local.energy)
             on_electrons += _matrix(patch.electronic, patch.weights * local.first[0])
@@ -150,9 +161,13 @@ class ElectronProtonCorrelation:
         return response
 
     def response(self, blocks: Sequence[Block]) -> Response:
-        kept = {group: self._patch_response(group, blocks) for group in self._stored}
+        if not self._is_stored:
+            return lambda lefts: summed(
+                [self._patch_response(g, blocks)(lefts) for g in self._groups]
+            )
+        patches = [self._patch_response(group, blocks) for group in self._groups]
         return lambda lefts: summed(
-            [(kept.get(g) or self._patch_response(g, blocks))(lefts) for g in self._points]
+            in_shares(lambda share: summed([r(lefts) for r in share]), patches)
         )
 
 

@@ -32,6 +32,14 @@ def solvent_response(solvent: Any, density: Array) -> Array:
     return solvent._B_dot_x(density)
 
 
+#: The attribute that holds the numerical integrator of a Kohn-Sham object.
+INTEGRATOR = "_numint"
+
+
+def functional_kind(mf: Any) -> str:
+    return mf._numint._xc_type(mf.xc)
+
+
 def range_separation(mf: Any) -> float:
     return mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin)[0]
 

@@ -9,6 +9,7 @@ from pyscf import df, dft, gto, scf
 from pyscf.lib import logger
 
 from ..energy import private_api
+from ..energy.coarse_xc import VARIABLES, TabulatedNumInt
 from ..energy.electrons import has_known_potential
 from ..energy.exact_jk import Builds, is_density_fitted
 from ..energy.fitted_jk import FittedJK
@@ -74,15 +75,21 @@ def _number_of_operators(mf: Any) -> int:
     return 2 if is_dft and private_api.range_separation(mf) else 1
 
 
-def coarse_grids(mf: Any) -> dict[str, Any]:
-    """The grids that the cheap level puts in the place of the user's."""
+def coarse_integration(mf: Any) -> dict[str, Any]:
+    """The grids and the integrator that the cheap level puts in the place of the user's."""
     if not isinstance(mf, scf.hf.KohnShamDFT):
         return {}
-    grids = {}
-    for name, level in (("grids", _COARSE_LEVEL), ("nlcgrids", 0)):
-        grids[name] = dft.Grids(mf.mol).set(level=level, verbose=0)
-    # PySCF may prune a grid while building it, and would then put the result on the object.
-    grids["grids"].build(with_non0tab=True)
+
+    def grids_of(level: int) -> Any:
+        # Built here, or PySCF would prune it and put the result on the object.
+        return dft.Grids(mf.mol).set(level=level, verbose=0).build(with_non0tab=True)
+
+    grids = grids_of(_COARSE_LEVEL)
+    settings = {"grids": grids, "second_grids": None}
     if mf.do_nlc():
-        grids["nlcgrids"].build(with_non0tab=True)
-    return grids
+        settings["nlcgrids"] = grids_of(0)
+    integrator, kind = getattr(mf, private_api.INTEGRATOR), private_api.functional_kind(mf)
+    is_usual = type(integrator) is dft.numint.NumInt and kind in VARIABLES
+    if is_usual and TabulatedNumInt.size_in_bytes(grids, kind) < free_bytes(mf.max_memory) / 3:
+        settings[private_api.INTEGRATOR] = TabulatedNumInt(integrator, grids, kind)
+    return settings

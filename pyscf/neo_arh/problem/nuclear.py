@@ -12,7 +12,7 @@ from pyscf import lib
 from ..energy import private_api
 from ..energy.center_of_mass import CenterOfMass
 from ..energy.charges import Charges, ExactCharges, FittedCharges
-from ..energy.correlation import ElectronProtonCorrelation
+from ..energy.correlation import CHEAPLY_NEGLIGIBLE, NEGLIGIBLE, ElectronProtonCorrelation
 from ..energy.coulomb import BetweenGroups, ElectronsWithNuclei
 from ..energy.exact_jk import Builds, is_density_fitted
 from ..energy.groups import WithinGroups, one_body_terms
@@ -26,7 +26,7 @@ from .nuclei import Nuclei
 from .ordinary import Problem, Start
 
 #: Below this size the exact electron-nuclear integrals are as fast as fitted ones.
-_SMALL_INTEGRALS = 5e6
+_SMALL_INTEGRALS = 2e7
 #: The share of the free memory that one kind of nuclear integrals may take.
 _MEMORY_SHARE = 0.45
 
@@ -53,16 +53,20 @@ class NuclearProblem(Problem):
         localisers = {index: group.localiser for group in groups for index in group.members}
         if mf.published:
             localisers = {}
-        common = self._common_terms(epc)
+        common, cheap = self._common_terms(), None
         exact_size = 4.0 * mol.nao**2 * sum(g.basis.nao**2 / 2 / g.basis.natm for g in groups)
-        cheap: list[Term] = []
         if self.two_level or (approximate and exact_size > _SMALL_INTEGRALS):
             cheap = self._coulomb_terms(FittedCharges(groups, self.pairs, self._memory()))
         exact = self._coulomb_terms(ExactCharges(groups, mol, self._memory()))
-        self.exact = Energy([self.electrons, *common, *exact], localisers)
-        self.cheap = (
-            Energy([self.cheap_electrons, *common, *cheap], localisers) if cheap else self.exact
-        )
+        if epc:
+            mf.initialize_grids()
+            exact.append(self._correlation(epc, mf.grids, NEGLIGIBLE))
+        if epc and cheap:
+            grids = self.coarse["grids"] if self.two_level else mf.grids
+            cheap.append(self._correlation(epc, grids, CHEAPLY_NEGLIGIBLE))
+        self.cheap = self.exact = Energy([self.electrons, *common, *exact], localisers)
+        if cheap:
+            self.cheap = Energy([self.cheap_electrons, *common, *cheap], localisers)
 
     def _memory(self) -> float:
         """For nuclear integrals, after the electronic ones that PySCF is about to store."""
@@ -73,7 +77,7 @@ class NuclearProblem(Problem):
             free -= mf.mol.nao**4 if private_api.integrals_fit_in_core(mf) else 0
         return _MEMORY_SHARE * free
 
-    def _common_terms(self, epc: str | None) -> list[Term]:
+    def _common_terms(self) -> list[Term]:
         mf, mol, groups = self.mf, self.mf.mol, self.nuclei.groups
         terms: list[Term] = [*one_body_terms(groups, mol, classical_charges(mol), total_mass(mol))]
         if shared := [group for group in groups if group.count > 1]:
@@ -82,15 +86,14 @@ class NuclearProblem(Problem):
             bases = dict.fromkeys(self.spin.indices, mol)
             bases |= {k: g.basis for g in shared for k, own in g.members.items() if len(own) > 1}
             terms.append(CenterOfMass(bases, total_mass(mol), self.spin))
-        if epc:
-            mf.initialize_grids()
-            hydrogens = [group for group in groups if group.charge == 1]
-            terms.append(
-                ElectronProtonCorrelation(
-                    epc, hydrogens, mol, mf.grids, self.spin, self._memory() / 2
-                )
-            )
         return terms
+
+    def _correlation(self, epc: str, grids: Any, negligible: float) -> Term:
+        hydrogens, memory = (
+            [group for group in self.nuclei.groups if group.charge == 1],
+            self._memory() / 4,
+        )
+        return ElectronProtonCorrelation(epc, hydrogens, grids, self.spin, memory, negligible)
 
     def _coulomb_terms(self, charges: Charges) -> list[Term]:
         terms: list[Term] = [ElectronsWithNuclei(charges, self.spin)]

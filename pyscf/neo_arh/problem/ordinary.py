@@ -57,7 +57,8 @@ class Problem:
         jk = cheap_level.fitted_jk(mf, self.host, lambda: self.pairs, builds) if wanted else None
         self.two_level = jk is not None
         if jk is not None:
-            self.cheap_electrons = Electrons(*shared, jk, **cheap_level.coarse_grids(mf))
+            self.coarse = cheap_level.coarse_integration(mf)
+            self.cheap_electrons = Electrons(*shared, jk, **self.coarse)
         self.exact = Energy([self.electrons])
         self.cheap = Energy([self.cheap_electrons]) if self.two_level else self.exact
 
