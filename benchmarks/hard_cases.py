@@ -20,7 +20,7 @@ from pyscf.soscf import newton_ah
 REACHED = 1e-5
 MOST_RESTARTS = 10
 #: Kohn-Sham products are slow, so beyond this size an iterative solver takes the dense one's place.
-LARGEST_DENSE = {True: 400, False: 2000}
+LARGEST_DENSE = {True: 200, False: 2000}
 
 
 def prepared(case):
@@ -83,7 +83,8 @@ def ours(case):
 
 
 def search(case):
-    minima = neo.find_minima(prepared(case))
+    # Grids make Kohn-Sham starts slow. These are the first two of the default sixteen.
+    minima = neo.find_minima(prepared(case), **({"starts": 2} if "KS" in case["method"] else {}))
     return summary(minima[0]) | {"failures": len(minima.failures)}
 
 

@@ -12,6 +12,8 @@ from common import GRADIENT, header, row
 
 from pyscf import neo_arh as neo
 
+GRADIENT_TOLERANCE = 1e-5
+
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("cases", type=Path)
@@ -48,5 +50,5 @@ if __name__ == "__main__":
             mf.builds.fitted,
             slope,
         )
-        failed |= not within
+        failed |= not within or float(slope or 0) > GRADIENT_TOLERANCE
     raise SystemExit(failed)

@@ -24,7 +24,7 @@ def water():
 )
 def test_the_printed_terms_add_up(make):
     mf = make().run().set(stdout=io.StringIO(), verbose=3)
-    mf.analyze()
+    mf.copy().set(scf_summary={}).analyze()
     text = mf.stdout.getvalue()
     terms = [float(line.split()[-1]) for line in text.split("****")[2].strip().splitlines()]
     assert sum(terms[:-1]) == pytest.approx(terms[-1], abs=1e-8) == mf.e_tot

@@ -228,3 +228,27 @@ def test_links_and_modes_stay_and_the_file_does_not_grow(finished, path, tmp_pat
         finished.dump_chk(link)
     assert link.is_symlink() and os.stat(path).st_mode & 0o777 == 0o640
     assert os.path.getsize(path) < 2 * size
+
+
+def test_a_loaded_molecule_keeps_its_unit(finished, path):
+    assert neo.load(path).as_scanner()(WATER) == pytest.approx(finished.e_tot, abs=1e-9)
+    assert neo.load(path).mol.build().atom_coords() == pytest.approx(finished.mol.atom_coords())
+
+
+def test_a_functional_of_ones_own_is_not_loaded_as_another(path):
+    coarse(neo.KS(quantum())).define_xc_("0.5*HF + 0.5*LDA,").run(chkfile=path, max_cycle=1)
+    with pytest.raises(neo.CheckpointError, match="its own functional"):
+        neo.load(path)
+
+
+def test_every_use_of_a_guess_reads_the_checkpoint(path):
+    energy = scf.RHF(plain()).run(chkfile=path).e_tot
+    restart = scf.RHF(plain()).arh().set(chkfile=path, init_guess="chkfile")
+    assert restart.copy().run(max_cycle=0).e_tot == pytest.approx(energy, abs=1e-9)
+    assert neo.find_minima(restart, starts=1)[0].cycles <= 1
+
+
+def test_a_scanner_may_be_given_another_molecule():
+    for method, make in ((lambda mol: scf.RHF(mol).arh(), plain), (neo.HF, quantum)):
+        scanner, other = method(make()).run().as_scanner(), make("F 0 0 0; H 0 0 0.9")
+        assert scanner(other) == pytest.approx(method(other).kernel(), abs=1e-8)

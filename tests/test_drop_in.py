@@ -136,6 +136,8 @@ def test_every_way_to_give_a_start(diis):
     ):
         mf = scf.RHF(plain()).arh()
         assert run(mf) == pytest.approx(diis.e_tot, abs=1e-10) and mf.cycles == 0
+    with pytest.raises(ValueError, match="mo_coeff, mo_occ"):
+        scf.RHF(plain()).arh().kernel(diis.mo_coeff)
     with pytest.raises(ValueError, match="shape"):
         scf.RHF(plain()).arh().kernel(np.eye(3))
 

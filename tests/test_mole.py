@@ -115,3 +115,8 @@ def test_pyscfs_ways_to_give_atoms():
 def test_clear_errors(options, message):
     with pytest.raises(neo.InputError, match=message):
         quantum(**{"nuc_basis": SMALL_NUCLEAR_BASIS} | options)
+
+
+def test_keys_of_the_basis_table_take_any_case():
+    mol = quantum(ISOTOPES, nuc_basis={"h": "1s", "d": "2s", "t2": "4s", "default": "8s"})
+    assert mol.nuc_mol.nao == 1 + 2 + 4

@@ -242,3 +242,16 @@ def test_scanner_carries_the_nuclei(water):
 def test_threads_give_the_same_energy(water):
     with lib.with_omp_threads(2):
         assert neo.HF(quantum()).run(two_level=True).e_tot == pytest.approx(water.e_tot, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["roothaan", "alternating", "gdm", "published arh"])
+def test_every_solver_leaves_a_saddle(name):
+    mol = quantum(STRETCHED_HYDROGEN)
+    mf = SOLVERS[name](neo.HF(mol, unrestricted=True))
+    mf.kernel(neo.HF(mol).run().make_rdm1())
+    assert mf.converged and mf.e_tot == pytest.approx(neo.HF(mol, True).kernel(), abs=1e-7)
+
+
+def test_overrides_that_the_solver_would_skip_are_refused():
+    with pytest.raises(NotImplementedError, match="get_hcore or get_veff"):
+        neo.HF(quantum()).run(get_fock=lambda *args: None)

@@ -6,6 +6,7 @@ from molecules import STRETCHED_HYDROGEN, coarse, plain
 
 import pyscf.neo_arh  # noqa: F401
 from pyscf import dft, scf
+from pyscf.neo_arh.optim import curvature
 from pyscf.soscf import newton_ah
 
 STRETCHED_NITROGEN = "N 0 0 0; N 0 0 1.9"
@@ -72,3 +73,16 @@ def test_restricted_to_unrestricted(method, distance, stable):
         (mf.to_uks() if hasattr(mf, "xc") else mf.to_uhf()).arh().set(verify_minimum=False)
     )
     assert (unrestricted.kernel(mo_e, unrestricted.mo_occ) > mf.e_tot - 1e-8) == stable
+
+
+def test_an_undecided_check_is_no_pass(monkeypatch):
+    monkeypatch.setattr(curvature, "_MAX_PRODUCTS", 2)
+    mf = scf.RHF(plain()).arh().run()
+    assert not mf.converged
+    with pytest.raises(RuntimeError, match="undecided"):
+        mf.stability()
+
+
+def test_spins_may_be_numpy_integers():
+    mf = scf.UHF(plain("O 0 0 0", spin=np.int64(2))).arh()
+    assert mf.run(verbose=3, stdout=io.StringIO()).converged

@@ -6,6 +6,7 @@ from pyscf import dft, lib, scf
 from pyscf import neo_arh as neo
 from pyscf.neo_arh.energy import charges, resources
 from pyscf.neo_arh.energy.fitted_jk import FittedJK
+from pyscf.neo_arh.problem import verification
 
 CASES = {
     "RHF": lambda: scf.RHF(plain(basis="def2-svp")),
@@ -93,3 +94,28 @@ def test_thread_settings_are_left_as_found():
     finally:
         for (_, set_threads), count in zip(controls, original, strict=True):
             set_threads(count)
+
+
+def test_a_users_test_of_changes_is_not_fooled_by_a_correction():
+    mf = (
+        scf.RHF(plain()).arh().run(two_level=True, check_convergence=lambda e: e["norm_ddm"] < 1e-6)
+    )
+    assert mf.converged and np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-6
+
+
+@pytest.mark.parametrize(("tolerated", "most_builds"), [(0.2, 3), (0.0, 99)])
+def test_a_soft_mode_is_confirmed_by_one_exact_product(monkeypatch, tolerated, most_builds):
+    monkeypatch.setattr(verification, "_UNCLEAR", 10.0)
+    monkeypatch.setattr(verification, "_TOLERATED_ERROR", tolerated)
+    mf = scf.RHF(plain(basis="def2-svp")).arh().run(two_level=True)
+    assert mf.converged and 3 <= mf.builds.exact <= most_builds
+    assert tolerated or mf.builds.exact > 8
+
+
+def test_fitted_nuclear_integrals_fall_back_to_single_precision():
+    matrix = np.random.default_rng(0).random((20, 10))
+    pieces = [(slice(0, 20), slice(0, 10), matrix)]
+    stored = charges.Interaction(matrix.shape, lambda: iter(pieces), 1000, approximate=True)
+    forward, backward = stored.both_ways(np.ones(20), np.ones(10))
+    assert stored.bytes_stored == 800 and forward.dtype == float
+    assert forward == pytest.approx(matrix.sum(1)) and backward == pytest.approx(matrix.sum(0))

@@ -36,11 +36,17 @@ Pieces = Callable[[], Iterator[Piece]]
 
 
 class Interaction:
-    """A matrix of Coulomb integrals, stored if it fits in `memory` and else built at each use."""
+    """A matrix of Coulomb integrals, stored if it fits in `memory` and else built at each use.
 
-    def __init__(self, shape: tuple[int, int], pieces: Pieces, memory: float) -> None:
+    An `approximate` one is stored in single precision if that makes it fit.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], pieces: Pieces, memory: float, approximate: bool = False
+    ) -> None:
         self.shape, self._pieces = shape, pieces
-        size = 8.0 * shape[0] * shape[1]
+        self._precision = np.dtype("f4" if approximate and 8.0 * np.prod(shape) > memory else "f8")
+        size = float(self._precision.itemsize * shape[0] * shape[1])
         self.bytes_stored = size if size <= memory else 0.0
 
     def _computed(self) -> Iterator[Piece]:
@@ -48,14 +54,17 @@ class Interaction:
 
     @cached_property
     def _stored(self) -> list[Piece]:
-        return list(self._computed())
+        return [
+            (r, c, values.astype(self._precision, copy=False)) for r, c, values in self._computed()
+        ]
 
     def both_ways(self, left: Array, right: Array) -> tuple[Array, Array]:
         """T right and left T, in one pass."""
 
         def multiply(strips: Iterable[Piece]) -> tuple[Array, Array]:
             by_row, by_column = np.zeros(self.shape[0]), np.zeros((*left.shape[:-1], self.shape[1]))
-            for rows, columns, values in strips:
+            for rows, columns, stored in strips:
+                values = stored.astype(float, copy=False)
                 by_row[rows] += values @ right[columns]
                 by_column[..., columns] += left[..., rows] @ values
             return by_row, by_column
@@ -203,7 +212,8 @@ class FittedCharges(Charges):
         bases, maps = zip(*(fitted_expansion(group.basis) for group in groups), strict=True)
         super().__init__(groups, pairs, maps)
         self._basis = reduce(gto.conc_mol, bases)
-        self.with_electrons = Interaction((pairs.size, self.size), self._electron_pieces, memory)
+        shape = pairs.size, self.size
+        self.with_electrons = Interaction(shape, self._electron_pieces, memory, approximate=True)
         self.between_groups = Interaction((self.size, self.size), self._group_pieces, np.inf)
 
     def _electron_pieces(self) -> Iterator[Piece]:

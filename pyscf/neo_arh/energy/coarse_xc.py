@@ -25,7 +25,7 @@ class TabulatedNumInt(numint.NumInt):
     """Stands in for `original` on one grid, with one functional and one density per spin."""
 
     def __init__(self, original: numint.NumInt, grids: Any, kind: str) -> None:
-        vars(self).update(vars(original))
+        self.__dict__.update(vars(original))
         self._kind, self._weights = kind, grids.weights
         self._strips = []
         for span in ranges(len(grids.coords), _POINTS_PER_STRIP):

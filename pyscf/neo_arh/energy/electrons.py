@@ -36,7 +36,7 @@ class ElectronState(NamedTuple):
     """PySCF's own objects at a point, and what evaluating it wrote into the mean field."""
 
     dm: Array
-    vhf: Array
+    vhf: Any
     fock: Array
     summary: dict[str, Any]
 
@@ -87,7 +87,7 @@ class Electrons:
         parts = self._parts(stack - self.hcore, vhf, seen)
         return Contribution(energy, self.spin.split(stack), parts, state=state)
 
-    def _parts(self, potential: Array, vhf: Array, seen: Sequence[JK]) -> list[Part]:
+    def _parts(self, potential: Array, vhf: Any, seen: Sequence[JK]) -> list[Part]:
         """Coulomb and exchange, which are linear and definite, and whatever else there is."""
         spin = self.spin
         vj, vk = (vhf.vj, vhf.vk) if hasattr(vhf, "vj") else (*seen, (None, None))[0]

@@ -91,8 +91,8 @@ def _grid_parts(grids: Any, response: bool) -> Iterator[tuple[int | None, Array,
     if not response:
         yield None, grids.coords, grids.weights, None
         return
-    for atom, part in enumerate(grids_response_cc(grids)):
-        yield atom, *part
+    for atom, (coords, weights, derivatives) in enumerate(grids_response_cc(grids)):
+        yield atom, coords, weights, derivatives
 
 
 def correlation(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyscf import gto
+from pyscf.dft.numint import NumInt
 
 from ..optim.manifold import Array
 
@@ -36,6 +37,11 @@ def solvent_response(solvent: Any, density: Array) -> Array:
 INTEGRATOR = "_numint"
 
 
+def has_own_functional(mf: Any) -> bool:
+    """Whether `define_xc_`, or another library or integrator, has replaced the usual one."""
+    return type(mf._numint) is not NumInt or bool(set(vars(mf._numint)) - {"omega"})
+
+
 def functional_kind(mf: Any) -> str:
     return mf._numint._xc_type(mf.xc)
 
@@ -47,6 +53,8 @@ def range_separation(mf: Any) -> float:
 def restore_scratch(mf: Any, integrals: Array | None) -> None:
     """Give back what pickling takes from a mean field."""
     mf._opt, mf._eri = {None: None}, integrals
+    # An empty table comes back with one axis, which the atomic guess cannot index.
+    mf.mol._ecpbas = mf.mol._ecpbas.reshape(-1, gto.BAS_SLOTS)
 
 
 def finalize(mf: Any) -> None:

@@ -121,7 +121,7 @@ class Energy:
 
         return Point(blocks, energy, focks, details, adapter)
 
-    def responses(self, point: Point, roles: Collection[Role] = Role) -> list[Response]:
+    def responses(self, point: Point, roles: Collection[Role] = tuple(Role)) -> list[Response]:
         found = [term.response(point.blocks) for term in self.terms if term.role in roles]
         return [response for response in found if response is not None]
 

@@ -48,7 +48,7 @@ def read_basis(path: str) -> dict[str, list[Any]]:
         if re.fullmatch(r"-?[A-Z]{1,2}\s+0", text):
             element = words[0].lstrip("-")
         elif re.fullmatch(rf"[A-Z]{{1,2}}\s+(SP|[{_MOMENTA}])", text):
-            shells.append(_Shell(line, *words))  # type: ignore[arg-type]
+            shells.append(_Shell(line, words[0], words[1]))
         elif element and re.fullmatch(rf"(SP|[{_MOMENTA}])\s+[0-9]{{1,4}}(\s+\S+){{1,2}}", text):
             shells.append(_Shell(line, element, words[0], int(words[1]), line.real(words[2])))
         elif shells and len(words) > 1 and not text[0].isalpha():

@@ -97,7 +97,7 @@ class Mole(gto.Mole):
 
     def __setstate__(self, state: Any) -> None:
         super().__setstate__(state[0])
-        vars(self).update(state[1])
+        self.__dict__.update(state[1])
 
     def __getattr__(self, key: str) -> Any:
         if key in _FORK_NAMES:
@@ -176,10 +176,12 @@ class Mole(gto.Mole):
                 f"Atom {atom} is a ghost or has an ECP, and cannot be a quantum nucleus."
             )
         if isinstance(source, dict):
-            for key in source:
+            by_name = {}
+            for key, value in source.items():
                 self._matching(key, "nuc_basis")
-            by_name = {symbols.pyscf_label(key): value for key, value in source.items()} | source
-            found = [by_name[name] for name in [*self._names(atom), "default"] if name in by_name]
+                by_name |= {str(name).upper(): value for name in (key, symbols.pyscf_label(key))}
+            names = [str(name).upper() for name in (*self._names(atom), "default")]
+            found = [by_name[name] for name in names if name in by_name]
             if not found:
                 raise InputError(
                     f"The quantum nucleus {atom} ({isotope}) has no basis in nuc_basis."

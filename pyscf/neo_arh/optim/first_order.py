@@ -31,8 +31,11 @@ class RoothaanStepper:
         self._bases: list[Array] = []
         self._turn_errors: list[float] = []
 
-    def observe(self, point: Point, accepted: bool) -> None:
-        """Every point is accepted, and is read when it comes back to `propose`."""
+    def observe(self, point: Point, accepted: bool, proposed: bool) -> None:
+        # After a step off a saddle, the saddle's small errors would draw DIIS straight back.
+        if not proposed:
+            self._history.clear()
+            self._turn_errors.clear()
 
     def _error(self, point: Point) -> Array:
         """The commutators [F, D] of the active blocks, in a fixed orthonormal basis."""
@@ -103,27 +106,14 @@ class GeodesicStepper:
             vector = vector + (weight - change @ vector / (step @ change)) * step
         return vector
 
-    def observe(self, point: Point, accepted: bool) -> None:
-        pending, self._pending = self._pending, None
+    def observe(self, point: Point, accepted: bool, proposed: bool) -> None:
         if not accepted:
             return
-        if pending is None:
+        if not proposed or self._pending is None:
             self._pairs.clear()
             return
-        origin, step, arrived = pending
-        # Along a geodesic a parallel vector keeps its components in the moving orbitals, so
-        # only their pseudo-canonical mixing is left to undo.
-        mixings = [
-            new.coeff.T @ new.overlap @ old.coeff
-            for new, old in zip(point.blocks, arrived, strict=True)
-        ]
-
-        def carried(vector: Array) -> Array:
-            parts = zip(point.tangents, mixings, origin.rotations(vector), strict=True)
-            return np.concatenate(
-                [t.coordinates(u @ x @ u[: x.shape[1], : x.shape[1]].T) for t, u, x in parts]
-            )
-
+        origin, step, arrived = self._pending
+        carried = point.carrier(origin, arrived)
         pairs = [(carried(s), carried(y)) for s, y in self._pairs]
         pairs.append((carried(step), point.gradient - carried(origin.gradient)))
         self._pairs.clear()

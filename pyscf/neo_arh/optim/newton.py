@@ -38,7 +38,7 @@ class NewtonStepper:
         self._local_threshold = local_threshold
         self._solved: tuple[Point, Subproblem] | None = None
 
-    def observe(self, point: Point, accepted: bool) -> None:
+    def observe(self, point: Point, accepted: bool, proposed: bool) -> None:
         self._model.observe(point)
         if self._model.learns:
             self._solved = None

@@ -103,6 +103,23 @@ class Point:
 
         return product
 
+    def carrier(self, origin: Point, arrived: Sequence[Block]) -> Operator:
+        """Brings tangent vectors from `origin` here, where its orbitals have become `arrived`.
+
+        Along a geodesic a parallel vector keeps its components in the moving orbitals, so only
+        their pseudo-canonical mixing is left to undo.
+        """
+        pairs = zip(self.blocks, arrived, strict=True)
+        mixings = [new.coeff.T @ new.overlap @ old.coeff for new, old in pairs]
+
+        def carried(vector: Array) -> Array:
+            parts = zip(self.tangents, mixings, origin.rotations(vector), strict=True)
+            return np.concatenate(
+                [t.coordinates(u @ x @ u[: x.shape[1], : x.shape[1]].T) for t, u, x in parts]
+            )
+
+        return carried
+
     def distance(self, other: Point) -> float:
         """The root sum of the squared sines of the angles between the occupied spaces."""
         squares = 0.0

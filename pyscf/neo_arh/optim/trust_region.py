@@ -37,8 +37,8 @@ class Stepper(Protocol):
     def propose(self, point: Point, radius: float, cautious: bool) -> Trial:
         """A move from `point`. After a rejection it is `cautious`, and must keep the radius."""
 
-    def observe(self, point: Point, accepted: bool) -> None:
-        """Learn from a point that has been evaluated."""
+    def observe(self, point: Point, accepted: bool, proposed: bool) -> None:
+        """Learn from an evaluated point, which may not be the one last `proposed`."""
 
 
 class Move(NamedTuple):
@@ -57,6 +57,7 @@ class Move(NamedTuple):
 class Stop(Enum):
     CONVERGED = "converged"
     MAX_CYCLE = "max_cycle was reached; raise it, or run again to continue"
+    UNVERIFIED = "the lowest Hessian eigenvalue is too near zero to tell its sign"
     STALLED = "no step lowers the energy; it is too noisy for these thresholds"
 
 
@@ -123,7 +124,7 @@ class TrustRegion:
             if self.radius < _SMALLEST_RADIUS:
                 return point, Stop.STALLED
             move = self._attempt(point, evaluate(trial.blocks), trial, saddle is not None)
-            self.stepper.observe(move.trial, move.accepted)
+            self.stepper.observe(move.trial, move.accepted, proposed=saddle is None)
             verdict, cautious = self.record(move), not move.accepted
             if move.accepted:
                 point, last_change, saddle = move.trial, move.trial.energy - point.energy, None
@@ -132,10 +133,9 @@ class TrustRegion:
         self.cycles += 1
         return self.report(move)
 
-    def is_stationary(self, point: Point, goal: Goal, verdict: bool | None) -> bool:
-        if verdict is not None or point.gradient_norm >= goal.gradient:
-            return bool(verdict)
-        return self._next_trial(point, goal, None, np.inf, False) is None
+    def is_stationary(self, point: Point, goal: Goal) -> bool:
+        flat = point.gradient_norm < goal.gradient
+        return flat and self._next_trial(point, goal, None, np.inf, False) is None
 
     def _next_trial(
         self, point: Point, goal: Goal, verdict: bool | None, last_change: float, cautious: bool

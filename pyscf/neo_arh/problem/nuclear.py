@@ -23,7 +23,7 @@ from ..optim.manifold import Array, Block
 from ..optim.point import Point
 from .nuclear_guess import nuclear_guess
 from .nuclei import Nuclei
-from .ordinary import Problem, Start
+from .ordinary import Problem, Start, require_orbitals
 
 #: Below this size the exact electron-nuclear integrals are as fast as fitted ones.
 _SMALL_INTEGRALS = 2e7
@@ -53,11 +53,12 @@ class NuclearProblem(Problem):
         localisers = {index: group.localiser for group in groups for index in group.members}
         if mf.published:
             localisers = {}
-        common, cheap = self._common_terms(), None
+        common, cheap, reserved = self._common_terms(), None, 0.0
         exact_size = 4.0 * mol.nao**2 * sum(g.basis.nao**2 / 2 / g.basis.natm for g in groups)
         if self.two_level or (approximate and exact_size > _SMALL_INTEGRALS):
-            cheap = self._coulomb_terms(FittedCharges(groups, self.pairs, self._memory()))
-        exact = self._coulomb_terms(ExactCharges(groups, mol, self._memory()))
+            fitted = FittedCharges(groups, self.pairs, self._memory())
+            cheap, reserved = self._coulomb_terms(fitted), fitted.with_electrons.bytes_stored
+        exact = self._coulomb_terms(ExactCharges(groups, mol, self._memory(reserved)))
         if epc:
             mf.initialize_grids()
             exact.append(self._correlation(epc, mf.grids, NEGLIGIBLE))
@@ -68,10 +69,10 @@ class NuclearProblem(Problem):
         if cheap:
             self.cheap = Energy([self.cheap_electrons, *common, *cheap], localisers)
 
-    def _memory(self) -> float:
+    def _memory(self, reserved: float = 0.0) -> float:
         """For nuclear integrals, after the electronic ones that PySCF is about to store."""
         mf = self.mf
-        free = free_bytes(mf.max_memory)
+        free = free_bytes(mf.max_memory) - reserved
         direct = self.two_level or is_density_fitted(mf)
         if private_api.stored_integrals(mf) is None and not direct:
             free -= mf.mol.nao**4 if private_api.integrals_fit_in_core(mf) else 0
@@ -112,8 +113,8 @@ class NuclearProblem(Problem):
         return self._electronic_start(dm0, self.nuclei.blocks(nuc_coeff), self.cheap.terms[1:])
 
     def stored_nuclei(self) -> list[Block]:
-        if not self.nuclei.fits(self.mf.nuc_coeff):
-            raise RuntimeError("There are no nuclear orbitals yet; run the calculation first.")
+        if not self.nuclei.fits(require_orbitals(self.mf.nuc_coeff)):
+            raise RuntimeError("nuc_coeff belongs to other nuclei or another basis; run again.")
         return self.nuclei.blocks(self.mf.nuc_coeff)
 
     def stored_blocks(self) -> list[Block]:
@@ -134,6 +135,8 @@ class NuclearProblem(Problem):
     def settle(self, point: Point) -> None:
         super().settle(point)
         summary = self.mf.scf_summary
+        for optional in (CenterOfMass, ElectronProtonCorrelation):
+            summary.pop(optional.name, None)
         summary.update(
             {term.name: point.details[term.name].energy for term in self.exact.terms[1:]}
         )

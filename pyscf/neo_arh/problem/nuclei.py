@@ -93,7 +93,7 @@ class Nuclei:
                         f"independent nuclear basis functions ({basis.shape[1]})."
                     )
                 coeff = completed(
-                    nuc_coeff[np.ix_(self.rows(group), members)], basis, group.overlap
+                    nuc_coeff[self.rows(group)[:, None], members], basis, group.overlap
                 )
                 position = _position(group) if self._pinned else None
                 block = Block(coeff, np.ones((1, len(members))), group.overlap, None, position)
@@ -108,7 +108,7 @@ class Nuclei:
                 block = blocks[index]
                 occupied = block.occupied @ localised(block, group.localiser)
                 signs = np.where((group.overlap @ occupied).sum(axis=0) < 0, -1, 1)
-                nuc_coeff[np.ix_(self.rows(group), members)] = occupied * signs
+                nuc_coeff[self.rows(group)[:, None], members] = occupied * signs
         return nuc_coeff
 
     def levels(self, point: Point) -> Array:

@@ -18,6 +18,8 @@ from ..optim.point import Point
 #: A density is that of a determinant if its natural orbitals are emptier than the first figure
 #: or fuller than the second. Orbitals from another geometry pass; atomic guesses do not.
 _EMPTY, _FULL = 0.02, 0.3
+#: Users add noise to densities, which need not be symmetric; orbitals are far less so.
+_ASYMMETRY = 0.3
 
 
 class Orbitals:
@@ -46,6 +48,9 @@ class Orbitals:
         if not np.isfinite(dm).all():
             raise ValueError("The guess holds values that are not finite.")
         dm = np.asarray(dm, dtype=float)
+        if not np.allclose(dm, dm.swapaxes(-1, -2), atol=_ASYMMETRY):
+            raise ValueError("This is no density; give orbitals as kernel(mo_coeff, mo_occ).")
+        dm = (dm + dm.swapaxes(-1, -2)) / 2
         if self.spin.closed_shell:
             return dm if dm.ndim == 2 else dm[0] + dm[1]
         return dm if dm.ndim == 3 else np.array([dm / 2, dm / 2])

@@ -96,9 +96,7 @@ class Problem:
     def stored_blocks(self) -> list[Block]:
         """The orbitals that the mean field holds."""
         mf = self.mf
-        if mf.mo_coeff is None or mf.mo_occ is None:
-            raise RuntimeError("There are no orbitals yet; run the calculation first.")
-        blocks = self.orbitals.blocks(mf.mo_coeff, np.asarray(mf.mo_occ))
+        blocks = self.orbitals.blocks(require_orbitals(mf.mo_coeff), np.asarray(mf.mo_occ))
         for block in blocks:
             same_basis = len(block.coeff) == len(block.overlap)
             if not same_basis or not np.allclose(
@@ -126,6 +124,12 @@ class Problem:
 
     def block_names(self) -> list[str]:
         return ["alpha", "beta"] if self.spin.unrestricted else ["electron"]
+
+
+def require_orbitals(coeff: Any) -> Any:
+    if coeff is None:
+        raise RuntimeError("There are no orbitals yet; run the calculation first.")
+    return coeff
 
 
 def refuse_unsupported(mf: Any) -> None:

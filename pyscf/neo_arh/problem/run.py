@@ -37,11 +37,11 @@ _SHORTEST_HISTORY = 8
 
 
 def _affordable_history(problem: Problem) -> int:
-    """`history_size`, or as many points as a third of the free memory holds."""
+    """`history_size`, or as many points as a fifth of the free memory holds."""
     mf = problem.mf
     # A density and three potentials for each spin, and as much again for their differences.
     point_bytes = 8 * problem.orbitals.overlap.nbytes * len(problem.spin.nelec)
-    fitting = max(int(free_bytes(mf.max_memory) / 3 / point_bytes), _SHORTEST_HISTORY)
+    fitting = max(int(free_bytes(mf.max_memory) / 5 / point_bytes), _SHORTEST_HISTORY)
     return min(mf.history_size, fitting)
 
 
@@ -109,12 +109,12 @@ class Run:
                 break
             logger.info(mf, "Trying the aufbau occupation of the irreps")
             other, other_stop = self._minimum(self._first_point(Start(blocks, None)), given=False)
-            if other_stop is not Stop.CONVERGED or other.energy > point.energy - mf.conv_tol:
+            if other.energy > point.energy - mf.conv_tol:
                 break
-            point = other
+            point, stop = other, other_stop
         problem.settle(point)
-        if not self._verifier.settled:
-            logger.warn(mf, "The lowest Hessian eigenvalue is too near zero to tell its sign.")
+        if stop is Stop.CONVERGED and not self._verifier.settled:
+            stop = Stop.UNVERIFIED
         envs = self.progress.environment(Move(point, point, self._loop.radius, True))
         mf.post_kernel(envs | {"scf_conv": stop is Stop.CONVERGED})
         return point, stop
@@ -130,22 +130,24 @@ class Run:
     def _observed(self, blocks: Sequence[Block]) -> Point:
         problem = self._problem
         point = (problem.cheap if problem.two_level else problem.exact).evaluate(blocks)
-        self._loop.stepper.observe(point, True)
+        self._loop.stepper.observe(point, accepted=True, proposed=False)
         return point
 
     def _minimum(self, point: Point, given: bool) -> tuple[Point, Stop]:
-        verdict = None
+        stationary = False
         if self._problem.two_level:
             with self._problem.exact_jk.sparing(self._goal.energy, self._goal.gradient):
-                point, verdict = self._on_two_levels(point, given)
+                point, stationary = self._on_two_levels(point, given)
             self._history.clear()
-            self._loop.stepper.observe(point, True)
+            self._loop.stepper.observe(point, accepted=True, proposed=False)
+        # A user's test may look at changes, so it must judge a real step on the exact level.
+        verdict = False if callable(self._mf.check_convergence) else stationary or None
         return self._loop.run(self._problem.exact.evaluate, point, self._goal, verdict)
 
-    def _on_two_levels(self, point: Point, given: bool) -> tuple[Point, bool | None]:
+    def _on_two_levels(self, point: Point, given: bool) -> tuple[Point, bool]:
         """Minimise the cheap energy and correct it at its minimum, for as long as that helps.
 
-        Returns the last exact point, and True if it is stationary.
+        Returns the last exact point, and whether it is stationary.
         """
         problem, loop, goal = self._problem, self._loop, self._goal
         check = self._verifier.clear_instability if goal.instability else None
@@ -161,15 +163,15 @@ class Run:
                 point = loop.run(energy.evaluate, point, inner, reserve=1)[0]
             exact = problem.exact.evaluate(point.blocks)
             self.progress.exact = True
-            verdict = loop.record(Move(point, exact, loop.radius, True))
+            loop.record(Move(point, exact, loop.radius, True))
             energy, point = problem.cheap.matched(point, exact)
-            if loop.is_stationary(point, goal, verdict):
+            if loop.is_stationary(point, goal):
                 return exact, True
             if best is not None and exact.energy > best.energy + goal.energy:
-                return best, None
+                return best, False
             stuck = best is not None and exact.gradient_norm > _CONTRACTION * best.gradient_norm
             if stuck or loop.cycles + 1 >= loop.max_cycle:
-                return exact, verdict
+                return exact, False
             best, minimise = exact, True
             inner = Goal(goal.energy, _HEADROOM * goal.gradient)
             loop.radius = max(loop.radius, _NEARLY_CONVERGED)

@@ -87,6 +87,8 @@ class SecondDerivatives:
 
 
 def _is_stable(found: Curvature, kind: str, log: logger.Logger) -> bool:
+    if not found.settled:
+        raise RuntimeError(f"The {kind} stability is undecided: an eigenvalue is too near zero.")
     stable = bool(found.margin >= 0)
     verdict = "stable" if stable else "unstable"
     log.note("The wavefunction is %s (%s); softest curvature %.3g", verdict, kind, found.value)

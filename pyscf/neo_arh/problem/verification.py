@@ -44,7 +44,9 @@ class Verifier:
             if found.margin > -_UNCLEAR and (
                 point.distance(probed) < _REACH * max(found.margin, _UNCLEAR)
             ):
-                return found
+                return found._replace(
+                    direction=point.carrier(probed, probed.blocks)(found.direction)
+                )
         self._last = point, self._probe(self._problem.cheap, point)
         return self._last[1]
 

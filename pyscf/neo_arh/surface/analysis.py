@@ -12,6 +12,7 @@ from pyscf.lib import logger
 from ..inputs.mole import classical_charges
 from ..inputs.symbols import isotope
 from ..optim.manifold import Array
+from ..problem.ordinary import require_orbitals
 
 if TYPE_CHECKING:
     from pyscf.scf.hf import SCF as _MeanField
@@ -38,11 +39,7 @@ class Analysis(_MeanField):
     nuc_coeff: Array | None
 
     def _nuclear_orbitals(self) -> Array:
-        if not self.mol.quantum_atoms:
-            return np.empty((0, 0))
-        if self.nuc_coeff is None:
-            raise RuntimeError("There are no nuclear orbitals yet; run the calculation first.")
-        return self.nuc_coeff
+        return require_orbitals(self.nuc_coeff) if self.mol.quantum_atoms else np.empty((0, 0))
 
     def _expectations(self, integral: str) -> Array:
         orbitals = self._nuclear_orbitals()
@@ -61,10 +58,16 @@ class Analysis(_MeanField):
 
     def dump_scf_summary(self, verbose: Any = logger.DEBUG) -> None:
         log = logger.new_logger(self, verbose)
+        summary = self.scf_summary
+        if "nuclear_kinetic" not in summary:
+            # Checkpoints do not hold the terms.
+            with self._exact_problem() as problem:
+                problem.settle(problem.exact.evaluate(problem.stored_blocks()))
+                summary = self.scf_summary
         log.note("**** Energy by term (Hartree) ****")
         for key, label in _TERMS.items():
-            if key in self.scf_summary:
-                log.note("%-32s %20.10f", label, self.scf_summary[key])
+            if key in summary:
+                log.note("%-32s %20.10f", label, summary[key])
         log.note("%-32s %20.10f", "total", self.e_tot)
 
     def analyze(self, verbose: Any = None, with_meta_lowdin: bool = True, **kwargs: Any) -> Any:

@@ -90,7 +90,7 @@ def read(path: str) -> Checkpoint:
     with _opened(path) as file:
         if "mol" not in file or "scf" not in file:
             raise CheckpointError(f"{path} is not an SCF checkpoint: it has no 'mol' or no 'scf'.")
-        results = {name: _array(file["scf"], name) for name in ELECTRONIC_RESULTS}
+        results: dict[str, Any] = {name: _array(file["scf"], name) for name in ELECTRONIC_RESULTS}
         results["e_tot"] = float(results["e_tot"])
         mol = dict(json.loads(file["mol"][()]))
         own = file.get(KEY)

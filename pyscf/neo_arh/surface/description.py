@@ -30,7 +30,6 @@ _HAMILTONIAN = (
     "get_ovlp",
     "get_jk",
     "get_veff",
-    "get_fock",
     "energy_nuc",
     "energy_elec",
 )
@@ -42,10 +41,14 @@ def described(mf: Any) -> dict[str, Any]:
         "class": "CDFT" if mf._pinned else "KS" if is_dft else "HF",
         "unrestricted": mf.unrestricted,
         "nelec": getattr(mf, "nelec", None),
+        "nelectron": mol.nelectron,
+        "coulomb_omega": mol.omega,
         "nuclei": mol._nuclei,
         "attributes": {name: getattr(mf, name) for name in _GENERAL + _FUNCTIONAL * is_dft},
         "overridden": [name for name in _HAMILTONIAN if _is_overridden(mf, name)],
     }
+    if is_dft and private_api.has_own_functional(mf):
+        record["overridden"].append("functional")
     for name in ("grids", "nlcgrids") * is_dft:
         grids = getattr(mf, name)
         functions = {key: getattr(grids, key) for key in _GRID_FUNCTIONS}
@@ -93,6 +96,14 @@ def rebuilt_molecule(stored: Checkpoint) -> Mole:
         nuc_spin=record.get("nuc_spin"),
         remove_com=bool(record.get("remove_com")),
     )
+    # Geometries that the user gives later are in the unit of the original.
+    mol.unit = record.get("unit", gto.Mole.unit)
+    [(_, (bohr, _, _))] = gto.format_atom([("H", (1, 0, 0))], unit=mol.unit)
+    mol.atom = [(symbol, [x / bohr for x in position]) for symbol, position in mol.atom]
+    own = stored.settings["neo"] if stored.settings else {}
+    mol.omega = own["coulomb_omega"]
+    if mol.nelectron != own["nelectron"]:
+        mol.nelectron = own["nelectron"]
     mol.verbose = int(record.get("verbose", gto.Mole.verbose))
     # The name finds the auxiliary basis. One without line breaks is looked up, never parsed.
     name = re.fullmatch(r"'([\w\-+*(),]+)'", record["basis"])
@@ -106,7 +117,7 @@ def rebuilt_molecule(stored: Checkpoint) -> Mole:
 def configured(mf: Any, record: dict[str, Any]) -> Any:
     """`mf` with the attributes, grids and fitting that `record` describes."""
     for name in _GENERAL + _FUNCTIONAL:
-        if record["attributes"].get(name) is not None:
+        if record["attributes"].get(name) not in (None, getattr(mf, name, None)):
             setattr(mf, name, record["attributes"][name])
     if record["nelec"] and tuple(record["nelec"]) != mf.nelec:
         mf.nelec = tuple(record["nelec"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyscf import gto, lib, scf
+from pyscf import lib, scf
 from pyscf.lib import logger
 
 from ..energy import private_api
@@ -19,7 +19,7 @@ from . import description, refusals, settings
 from .analysis import Analysis
 from .checkpoint import Checkpoint
 from .gradients import Gradients
-from .restart import atomic_numbers, molecule_input, projected
+from .restart import atomic_numbers, projected
 from .solver import Solver, arh
 
 #: PySCF falls back to minao for a name that it does not know; a typo should not pass.
@@ -68,6 +68,7 @@ class HF(Solver, Analysis, scf.hf.SCF):
     __name_mixin__ = "NEO-"
     _keys = {"nuc_init_guess", "nuc_coeff", "nuc_energy"}
 
+    mol: Any
     nuc_init_guess = "snd"
     nuc_coeff: Array | None = None
     nuc_energy: Array | None = None
@@ -126,6 +127,11 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def build(self, mol: Any = None) -> Any:
         self.mol = as_neo(self.mol)
         refusals.refuse_foreign_mixins(self)
+        for name in ("get_fock", "energy_tot"):
+            if name in vars(self) or getattr(type(self), name) is not getattr(HF, name):
+                raise NotImplementedError(
+                    f"The NEO solver does not call {name}; override get_hcore or get_veff."
+                )
         if self.mol.symmetry:
             logger.warn(self, "Point-group symmetry is not imposed on NEO calculations.")
         return super().build(mol)
@@ -178,16 +184,16 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def _stored_settings(self) -> dict[str, Any]:
         return super()._stored_settings() | {"neo": description.described(self)}
 
-    def _guess_from(self, stored: Checkpoint) -> Array:
+    def _guess_from(self, stored: Checkpoint, old: Any) -> Array:
         """Nuclei that the file has go with their atoms; any others are guessed."""
-        dm, mol = super()._guess_from(stored), self.mol
-        same_order = atomic_numbers(gto.M(**molecule_input(stored))) == atomic_numbers(mol)
+        dm, mol = super()._guess_from(stored, old), self.mol
+        same_order = atomic_numbers(old) == atomic_numbers(mol)
         if "nuc_coeff" not in stored.results or not same_order or not mol.quantum_atoms:
             return dm
-        old = description.stored_nuclei(stored)
-        carried = projected(stored.results["nuc_coeff"], basis_of(mol, old), mol.nuc_mol)
+        nuclei = description.stored_nuclei(stored)
+        carried = projected(stored.results["nuc_coeff"], basis_of(mol, nuclei), mol.nuc_mol)
         nuc_coeff = nuclear_guess(Nuclei(mol, 0, split=True, pinned=False), self.nuc_init_guess)
-        for nucleus, orbital in zip(old, carried.T, strict=True):
+        for nucleus, orbital in zip(nuclei, carried.T, strict=True):
             if nucleus.centers[0] in mol.quantum_atoms:
                 nuc_coeff[:, mol.quantum_atoms.index(nucleus.centers[0])] = orbital
         return lib.tag_array(dm, nuc_coeff=nuc_coeff)
@@ -200,7 +206,7 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def _energy_of_guess(self, dm0: Any) -> float:
         with self._exact_problem() as problem:
             results = problem.results(problem.exact.evaluate(problem.start(dm0).blocks))
-        vars(self).update(results if self.mo_coeff is None else {"e_tot": results["e_tot"]})
+        self.__dict__.update(results if self.mo_coeff is None else {"e_tot": results["e_tot"]})
         return self.e_tot
 
     def get_hcore(self, mol: Any = None) -> Array:

@@ -15,6 +15,7 @@ from pyscf.lib import logger
 from ..optim.manifold import Array
 from . import starts as make
 from .checkpoint import ELECTRONIC_RESULTS, NUCLEAR_RESULTS
+from .restart import names_checkpoint
 from .solver import Solver, arh
 from .starts import Start
 from .tasks import detached, outcomes
@@ -24,7 +25,7 @@ _SAME_ENERGY, _SAME_SPIN, _SAME_POSITION = 1e-6, 0.05, 0.01
 #: Local spins above this mark an open-shell centre.
 _OPEN_SHELL = 0.5
 #: The high-spin solution is only a guess for the flipped ones.
-_ROUGH = {"conv_tol": 1e-5, "conv_tol_grad": 3e-3, "verify_minimum": False}
+_ROUGH: dict[str, Any] = {"conv_tol": 1e-5, "conv_tol_grad": 3e-3, "verify_minimum": False}
 #: Starts that build on the best minimum so far come in this many rounds.
 _ROUNDS = 3
 _RESULTS = (
@@ -156,6 +157,8 @@ class _Search:
             return []
         self._log.note("high-spin solution for the centres %s", centers)
         options = _ROUGH | {"nelec": (electrons - paired, paired), "mo_coeff": None}
+        if names_checkpoint(mf.init_guess):
+            options["init_guess"] = "minao"
         [(_, result)] = outcomes(_solve, mf, [Start("high spin", None, options)], self._executor)
         if isinstance(result, BaseException):
             self._keep("high spin", result)
@@ -194,10 +197,11 @@ def find_minima(
     """
     if not isinstance(starts, int | np.integer) or starts < 1:
         raise ValueError(f"starts is {starts!r}; it must be a positive integer.")
-    mf = detached(mf if isinstance(mf, Solver) else arh(mf)).set(verify_minimum=True)
+    mf = mf if isinstance(mf, Solver) else arh(mf)
+    guesses, mf = make.guesses(mf), detached(mf).set(verify_minimum=True)
     search = _Search(mf, starts, seed, executor)
     flips = search.flips(make.spin_centers(mf.mol, centers))
-    search.attempt([*flips, *make.localised_nuclei(mf, starts), *make.guesses(mf)])
+    search.attempt([*flips, *make.localised_nuclei(mf, starts), *guesses])
     if not search.found:
         raise RuntimeError(f"Every start failed. The first: {': '.join(search.failures[0])}")
     spins = {k: round(abs(s)) for k, s in enumerate(search.found[0].spins) if abs(s) > _OPEN_SHELL}

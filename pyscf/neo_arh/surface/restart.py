@@ -15,6 +15,7 @@ from pyscf.data import elements
 
 from ..energy import private_api
 from ..optim.manifold import Array, orthonormal_basis
+from ..problem.ordinary import require_orbitals
 from . import checkpoint, settings
 from .checkpoint import Checkpoint, CheckpointError
 
@@ -46,9 +47,8 @@ class Checkpointing(_MeanField):
         path = envs_or_file if named else self.chkfile
         if not path:
             return self
-        path, results = os.fspath(path), vars(self) if named else envs_or_file
-        if results["mo_coeff"] is None:
-            raise CheckpointError("There are no orbitals to write; run the calculation first.")
+        path, results = os.fspath(path), self.__dict__ if named else envs_or_file
+        require_orbitals(results["mo_coeff"])
         if named:
             checkpoint.check_writable(path)
         stored = self._stored_settings() | {"converged": bool(results.get("converged", False))}
@@ -63,7 +63,7 @@ class Checkpointing(_MeanField):
         return self
 
     def get_init_guess(self, mol: Any = None, key: Any = "minao", **kwargs: Any) -> Array:
-        if isinstance(key, str) and key.lower().startswith("chk"):
+        if names_checkpoint(key):
             if self.chkfile and not checkpoint.is_blank(os.fspath(self.chkfile)):
                 return self.init_guess_by_chkfile()
             # So that one script serves the first job and those that continue it.
@@ -81,40 +81,33 @@ class Checkpointing(_MeanField):
         path = os.fspath(self.chkfile if chkfile is None else chkfile)
         stored = checkpoint.read(path)
         with understood(path):
-            return self._guess_from(stored)
+            old = gto.M(**molecule_input(stored)) if self.mol.nbas else self.mol
+            if _formula(old) == _formula(self.mol):
+                return self._guess_from(stored, old)
+        # A scanner looks at the last checkpoint whenever it is given another molecule.
+        if isinstance(self, lib.SinglePointScanner):
+            return self._fresh_guess(self.mol, "minao")
+        raise CheckpointError(f"{path} holds another molecule: {' '.join(old.elements)}.")
 
     from_chk = init_guess_by_chkfile
 
-    def _guess_from(self, stored: Checkpoint) -> Array:
+    def _guess_from(self, stored: Checkpoint, old: gto.Mole) -> Array:
         mo_coeff, mo_occ = stored.results["mo_coeff"], stored.results["mo_occ"]
+        if old.nbas and old.nao != mo_coeff.shape[-2]:
+            raise ValueError("its orbitals do not have the shapes of RHF, ROHF or UHF")
+        if old.nbas and atomic_numbers(old) == atomic_numbers(self.mol):
+            old = old.set_geom_(self.mol.atom_coords(), inplace=False)
         if mo_occ.ndim == 1:
             alpha = np.minimum(mo_occ, 1.0)
             mo_coeff, mo_occ = [mo_coeff, mo_coeff], [alpha, mo_occ - alpha]
             mo_occ = mo_occ[::-1] if self.mol.spin < 0 else mo_occ
-        old = self._stored_basis(stored) if self.mol.nbas else None
         densities = []
         for coeff, occupations in zip(mo_coeff, mo_occ, strict=True):
             occupied = coeff[:, occupations > 0]
-            occupied = occupied if old is None else projected(occupied, old, self.mol)
+            occupied = projected(occupied, old, self.mol) if old.nbas else occupied
             densities.append(occupied * occupations[occupations > 0] @ occupied.T)
         open_shell = isinstance(self, scf.uhf.UHF | scf.rohf.ROHF)
         return lib.tag_array(densities if open_shell else densities[0] + densities[1])
-
-    def _stored_basis(self, stored: Checkpoint) -> gto.Mole:
-        """The basis of the file, with its functions moved along with their atoms."""
-        old = gto.M(**molecule_input(stored))
-        if old.nao != stored.results["mo_coeff"].shape[-2]:
-            raise ValueError("its orbitals do not fit its basis; only RHF, ROHF and UHF shapes do")
-        if atomic_numbers(old) != atomic_numbers(self.mol):
-            if sorted(filter(None, atomic_numbers(old))) != sorted(
-                filter(None, atomic_numbers(self.mol))
-            ):
-                raise CheckpointError(
-                    f"The checkpoint holds another molecule: {' '.join(old.elements)}, "
-                    f"not {' '.join(self.mol.elements)}."
-                )
-            return old
-        return old.set_geom_(self.mol.atom_coords(), inplace=False)
 
     def update_(self, chkfile: Any = None) -> Any:
         """Take the results in a checkpoint as they are."""
@@ -124,10 +117,16 @@ class Checkpointing(_MeanField):
             raise CheckpointError(
                 f"{path} is for another basis; use init_guess='chkfile' to project it."
             )
-        vars(self).update({name: value for name, value in results.items() if hasattr(self, name)})
+        self.__dict__.update(
+            {name: value for name, value in results.items() if hasattr(self, name)}
+        )
         return self
 
     update_from_chk = update_from_chk_ = update = update_
+
+
+def names_checkpoint(init_guess: Any) -> bool:
+    return isinstance(init_guess, str) and init_guess.lower().startswith("chk")
 
 
 @contextmanager
@@ -167,6 +166,10 @@ def numbers(table: Any) -> list[Any]:
 
 def atomic_numbers(mol: gto.Mole) -> list[int]:
     return [elements.charge(symbol) for symbol in mol.elements]
+
+
+def _formula(mol: gto.Mole) -> list[int]:
+    return sorted(filter(None, atomic_numbers(mol)))
 
 
 def projected(orbitals: Array, old: gto.Mole, new: gto.Mole) -> Array:

@@ -51,7 +51,7 @@ _PUBLISHED = {
 
 def preset(exact: bool, published: bool) -> dict[str, Any]:
     """The options that differ from the defaults."""
-    options = dict(_PUBLISHED) if published else {}
+    options: dict[str, Any] = dict(_PUBLISHED) if published else {}
     if exact:
         options |= {"electron_hessian": "exact", "davidson_scale": 0.1}
     elif published:

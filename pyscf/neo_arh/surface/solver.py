@@ -18,7 +18,7 @@ from ..energy.overriding import overridden
 from ..energy.resources import serial_blas
 from ..optim.manifold import Array
 from ..optim.trust_region import Stop
-from ..problem.ordinary import Problem, refuse_unsupported
+from ..problem.ordinary import Problem, refuse_unsupported, require_orbitals
 from ..problem.progress import Iteration
 from ..problem.run import Run
 from ..problem.stability import SecondDerivatives
@@ -26,7 +26,7 @@ from . import pickling, settings, starts
 from .restart import Checkpointing
 
 #: An <S^2> this far above that of a pure spin state is reported as broken symmetry.
-_BROKEN_SPIN = 1e-2, 0.5
+_BROKEN_SINGLET, _BROKEN_OPEN_SHELL = 1e-2, 0.5
 
 
 class Solver(settings.Settings, Checkpointing):
@@ -150,6 +150,8 @@ class Solver(settings.Settings, Checkpointing):
 
     def _energy_of_guess(self, dm0: Any) -> float:
         refuse_unsupported(self)
+        if dm0 is None:
+            dm0 = self.get_init_guess(self.mol, self.init_guess)
         with overridden(self, chkfile=None):
             return scf.hf.SCF.scf(self, dm0)
 
@@ -159,7 +161,7 @@ class Solver(settings.Settings, Checkpointing):
         run = Run(problem, self._method)
         self.history = run.progress.history
         point, stop = run.solve(dm0)
-        vars(self).update(problem.results(point))
+        self.__dict__.update(problem.results(point))
         self.converged, self.cycles = stop is Stop.CONVERGED, len(self.history)
         logger.info(self, "J/K builds: %d exact, %d fitted", self.builds.exact, self.builds.fitted)
         return stop
@@ -169,7 +171,7 @@ class Solver(settings.Settings, Checkpointing):
             return
         spin = abs(self.nelec[0] - self.nelec[1]) / 2
         square, pure = self.spin_square()[0], spin * (spin + 1)
-        if square > pure + _BROKEN_SPIN[spin > 0]:
+        if square > pure + (_BROKEN_OPEN_SHELL if spin else _BROKEN_SINGLET):
             logger.note(self, "Spin symmetry is broken: <S^2> = %.4f, not %.4f", square, pure)
 
     @contextmanager
@@ -205,8 +207,7 @@ class Solver(settings.Settings, Checkpointing):
 
         `kernel(mf.steer(), mf.mo_occ)` may then find another minimum.
         """
-        if self.mo_coeff is None:
-            raise RuntimeError("There are no orbitals yet; run the calculation first.")
+        require_orbitals(self.mo_coeff)
         return starts.steered(self, np.random.default_rng(seed), pairs, max_angle)
 
     def hessian_eigenvalues(self, nroots: int = 1) -> Array:

@@ -13,6 +13,7 @@ from pyscf.data import elements
 
 from ..optim.manifold import Array
 from ..problem.nuclear_guess import nuclear_guess
+from .restart import names_checkpoint
 
 #: How many orbitals on each side of the Fermi level take part in steering.
 _FRONTIER = 15
@@ -88,8 +89,14 @@ def guesses(mf: Any) -> list[Start]:
     """The mean field as it is, then PySCF's other guesses."""
     fresh = {"mo_coeff": None, "mo_occ": None}
     others = [name for name in _GUESSES if mf.mol.nbas and name != mf.init_guess]
+    given = Start("as given", None, {})
+    if mf.mo_coeff is None and names_checkpoint(mf.init_guess):
+        # Read here, because the copies that run have no checkpoint.
+        dm = mf.get_init_guess(mf.mol, mf.init_guess)
+        nuclei = {name: getattr(dm, name) for name in ("nuc_coeff",) if hasattr(dm, name)}
+        given = Start("as given", np.asarray(dm), nuclei)
     return [
-        Start("as given", None, {}),
+        given,
         *(Start(f"guess {name}", None, fresh | {"init_guess": name}) for name in others),
     ]
 
