@@ -4,7 +4,7 @@ from molecules import AMIDOGEN, HYDROGEN, plain, quantum
 
 from pyscf import dft, lib, scf
 from pyscf import neo_arh as neo
-from pyscf.neo_arh.energy import charges, resources
+from pyscf.neo_arh.energy import charges, exact_jk, resources
 from pyscf.neo_arh.energy.fitted_jk import FittedJK
 from pyscf.neo_arh.problem import verification
 
@@ -119,3 +119,10 @@ def test_fitted_nuclear_integrals_fall_back_to_single_precision():
     forward, backward = stored.both_ways(np.ones(20), np.ones(10))
     assert stored.bytes_stored == 800 and forward.dtype == float
     assert forward == pytest.approx(matrix.sum(1)) and backward == pytest.approx(matrix.sum(0))
+
+
+@pytest.mark.parametrize("method", [scf.RHF, scf.UHF])
+def test_the_screening_of_an_increment_stays_out_of_the_energy(monkeypatch, method):
+    monkeypatch.setattr(exact_jk, "_INCREMENT_SHARE", 300.0)
+    mf = method(plain(basis="def2-svp")).arh().run(two_level=True, conv_tol_grad=1e-4)
+    assert mf.builds.exact > 1 and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-9)

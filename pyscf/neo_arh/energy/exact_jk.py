@@ -17,8 +17,8 @@ JK = tuple[Any, Any]
 GetJK = Callable[..., JK]
 
 _UNCHANGED = 1e-13
-#: Screening thresholds as shares of the energy's tolerance. The energy errs by a few times the
-#: threshold, and the gradient by a few hundred times. An increment has fewer terms to neglect.
+#: Screening thresholds as shares of the energy's tolerance. The gradient errs by a few hundred
+#: times the threshold. The error of an increment is kept out of the energy, so it may be larger.
 _WHOLE_SHARE, _INCREMENT_SHARE = 3e-3, 5e-2
 _GRADIENT_TO_ENERGY = 1e-4
 _COARSEST = 1e-8
@@ -101,16 +101,27 @@ class ExactJK:
             return _copies(result)
         direct = self._mf.direct_scf and private_api.stored_integrals(self._mf) is None
         if previous is not None and direct:
-            vj, vk = self._build(_INCREMENT_SHARE, mol, np.asarray(dm) - previous, *args, **kwargs)
-            result = _plus(result[0], vj), _plus(result[1], vk)
+            change = np.asarray(dm) - previous
+            vj, vk = self._build(_INCREMENT_SHARE, mol, change, *args, **kwargs)
+            # Each spin feels the Coulomb potential of both, and the exchange of its own.
+            totals = [np.sum(d, axis=0) if d.ndim == 3 else d for d in (previous, change)]
+            result = _plus(result[0], vj, *totals), _plus(result[1], vk, previous, change)
         else:
             result = self._build(_WHOLE_SHARE, mol, dm, *args, **kwargs)
         self._last[key] = np.array(dm), result
         return _copies(result)
 
 
-def _plus(matrix: Any, increment: Any) -> Any:
-    return None if increment is None else matrix + increment
+def _plus(matrix: Any, increment: Any, density: Array, change: Array) -> Any:
+    """The potential of `density + change`, from the `matrix` of one and that of the other.
+
+    Screening spoils the symmetry Tr(density increment) = Tr(change matrix), and just that error
+    enters the energy in first order. A minute scaling of `matrix` takes it out again.
+    """
+    if increment is None:
+        return None
+    size, error = np.sum(density * matrix), np.sum(density * increment - change * matrix)
+    return matrix * (1 - error / size if size else 1.0) + increment
 
 
 def _copies(result: JK) -> JK:
