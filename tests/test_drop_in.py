@@ -7,7 +7,7 @@ import pytest
 from molecules import AMIDOGEN, SYMMETRIC_WATER, WATER, coarse, plain
 
 import pyscf.neo_arh  # noqa: F401
-from pyscf import ao2mo, dft, gto, mcscf, qmmm, scf
+from pyscf import ao2mo, dft, gto, mcscf, qmmm, scf, sgx
 from pyscf.geomopt.geometric_solver import optimize
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
@@ -232,6 +232,7 @@ def crystal():
         (lambda: scf.addons.frac_occ(scf.RHF(plain("C 0 0 0"))).arh().run(), "Fractional"),
         (lambda: pbc_scf.RHF(crystal()).arh(), "Periodic"),
         (lambda: pbc_scf.KRHF(crystal()).trah(), "Periodic"),
+        (lambda: sgx.sgx_fit(scf.RHF(plain())).arh(), "COSX"),
         (lambda: scf.DHF(plain()).arh(), "Four-component"),
         (lambda: scf.GHF(plain()).arh(), "Generalised"),
         (lambda: scf.RHF(plain()).arh().kernel(np.eye(13) * 1j), "complex"),

@@ -7,6 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.sparse.csgraph
 
+from pyscf import gto
+
+from ..energy import private_api
 from ..energy.groups import Group
 from ..energy.total import localised
 from ..inputs.mole import Mole, Nucleus, basis_of
@@ -15,8 +18,10 @@ from ..inputs.text import InputError
 from ..optim.manifold import Array, Block, completed, orthonormal_basis
 from ..optim.point import Point
 
-#: Protons whose basis functions all overlap less than this are put in different groups.
-_SHARED_OVERLAP = 1e-2
+#: Two protons are in one group if a function of one overlaps the other by more than this.
+_SHARED_OVERLAP = 3e-4
+#: A Gaussian as wide as a bound proton.
+_PROTON = [[0, [10.0, 1.0]]]
 #: Even-tempered nuclear sets are nearly dependent by design, so little is dropped.
 _DEPENDENT = 1e-9
 _SAME_MASS = 1e-3
@@ -53,15 +58,22 @@ class Nuclei:
         linked = np.eye(len(self.list), dtype=bool)
         linked[np.ix_(protons, protons)] = True
         if split and len(protons) > 1:
-            starts = np.searchsorted(self.owners, range(len(self.list)))
-            overlap = abs(self.basis.intor_symmetric("int1e_ovlp"))
-            largest = np.maximum.reduceat(np.maximum.reduceat(overlap, starts), starts, axis=1)
-            linked &= largest > _SHARED_OVERLAP
+            linked &= self._reach() > _SHARED_OVERLAP
         count, labels = scipy.sparse.csgraph.connected_components(linked)
         spin_down = set(protons[1::2] if self.mol.nuc_spin == "low" else [])
         for label in range(count):
             group = set(np.flatnonzero(labels == label).tolist())
             yield [tuple(sorted(spin)) for spin in (group - spin_down, group & spin_down) if spin]
+
+    def _reach(self) -> Array:
+        """The largest overlap of one nucleus's functions with a proton on a centre of another."""
+        basis = self.basis
+        protons = private_api.bare_basis(basis.atom_coords(), [_PROTON] * basis.natm, basis.cart)
+        overlap = abs(gto.intor_cross("int1e_ovlp", basis, protons))
+        first_functions = np.searchsorted(self.owners, range(len(self.list)))
+        first_centers = np.cumsum([0] + [len(nucleus.centers) for nucleus in self.list[:-1]])
+        by_nucleus = np.maximum.reduceat(overlap, first_functions)
+        return np.maximum.reduceat(by_nucleus, first_centers, axis=1)
 
     def _group(self, members: dict[int, tuple[int, ...]]) -> Group:
         positions = sorted(k for spin in members.values() for k in spin)

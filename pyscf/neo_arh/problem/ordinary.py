@@ -139,6 +139,8 @@ def refuse_unsupported(mf: Any) -> None:
         kind = "Periodic mean fields"
     elif "_SmearingSCF" in names and mf.sigma:
         kind = "Smeared (fractional) occupations"
+    elif "_SGXHF" in names:
+        kind = "Seminumerical (COSX) integrals, whose Fock matrix is no exact derivative,"
     elif isinstance(mf, scf.dhf.DHF):
         kind = "Four-component relativistic mean fields"
     elif not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
