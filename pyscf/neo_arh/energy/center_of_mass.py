@@ -20,7 +20,7 @@ from .total import Contribution, Role, trace
 
 
 class CenterOfMass:
-    """Args: `bases` holds the basis of each block that is a determinant."""
+    """The exchange term, for the blocks that are determinants; `bases` holds their bases."""
 
     name = "center_of_mass"
     role = Role.ALWAYS_EXACT
@@ -45,5 +45,5 @@ class CenterOfMass:
         return lambda lefts: {
             k: self._potential(k, blocks[k].density_change(lefts[k])) @ blocks[k].occupied
             for k in self._derivatives
-            if k < len(blocks)
+            if k < len(blocks)  # The spin-stability analysis has no nuclear blocks.
         }

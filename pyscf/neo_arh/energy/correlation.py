@@ -73,7 +73,7 @@ class _Patch(NamedTuple):
 
 
 class ElectronProtonCorrelation:
-    """Args: `negligible` is the proton density below which grid points are left out."""
+    """The term on one grid, without the points whose proton density is below `negligible`."""
 
     name = "epc"
     role = Role.ALWAYS_EXACT

@@ -176,7 +176,7 @@ class Mole(gto.Mole):
                 f"Atom {atom} is a ghost or has an ECP, and cannot be a quantum nucleus."
             )
         if isinstance(source, dict):
-            by_name = {}
+            by_name: dict[str, Any] = {}
             for key, value in source.items():
                 self._matching(key, "nuc_basis")
                 by_name |= {str(name).upper(): value for name in (key, symbols.pyscf_label(key))}

@@ -39,7 +39,10 @@ def total_mass(mol: Mole) -> float:
 
 
 class NuclearProblem(Problem):
-    """Args: `epc` names the correlation functional, and `pinned` constrains the positions."""
+    """A `Problem` whose energies have the terms of the quantum nuclei after that of the electrons.
+
+    `epc` names the correlation functional, and `pinned` constrains the positions.
+    """
 
     def __init__(
         self, mf: Any, builds: Builds, approximate: bool, host: Any, epc: str | None, pinned: bool
@@ -52,6 +55,7 @@ class NuclearProblem(Problem):
         groups = self.nuclei.groups
         localisers = {index: group.localiser for group in groups for index in group.members}
         if mf.published:
+            # The paper preconditions with plain Fock differences.
             localisers = {}
         common, cheap, reserved = self._common_terms(), None, 0.0
         exact_size = 4.0 * mol.nao**2 * sum(g.basis.nao**2 / 2 / g.basis.natm for g in groups)
@@ -90,10 +94,8 @@ class NuclearProblem(Problem):
         return terms
 
     def _correlation(self, epc: str, grids: Any, negligible: float) -> Term:
-        hydrogens, memory = (
-            [group for group in self.nuclei.groups if group.charge == 1],
-            self._memory() / 4,
-        )
+        hydrogens = [group for group in self.nuclei.groups if group.charge == 1]
+        memory = self._memory() / 4
         return ElectronProtonCorrelation(epc, hydrogens, grids, self.spin, memory, negligible)
 
     def _coulomb_terms(self, charges: Charges) -> list[Term]:

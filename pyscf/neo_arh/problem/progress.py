@@ -30,7 +30,7 @@ class Iteration(NamedTuple):
 
 
 class Progress:
-    """Attributes: `exact` tells which level the coming moves are on."""
+    """Hears of each move. `exact` tells which level the coming ones are on."""
 
     def __init__(self, problem: Problem, goal: Goal) -> None:
         self._problem, self._goal = problem, goal

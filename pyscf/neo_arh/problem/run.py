@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from ..energy.hessian import MixedHessian
 from ..energy.resources import free_bytes
 from ..energy.total import Role
 from ..optim.first_order import GeodesicStepper, RoothaanStepper
-from ..optim.manifold import Block
 from ..optim.newton import NewtonStepper
 from ..optim.point import Point
 from ..optim.secant import History
@@ -24,7 +22,7 @@ from .progress import Progress
 from .verification import Verifier
 
 _RADIUS = 0.5
-#: The first minimum of the cheap level is about ten times this far from the exact one.
+#: Where the first cheap minimisation stops; the exact gradient there is some ten times larger.
 _FIRST_GRADIENT = 1e-4
 #: Later ones are converged beyond the goal by this factor, to leave room for the model's error.
 _HEADROOM = 0.3
@@ -46,7 +44,7 @@ def _affordable_history(problem: Problem) -> int:
 
 
 class Run:
-    """Attributes: `progress` keeps the history."""
+    """Drives the trust-region loop for one problem. `progress` keeps the history."""
 
     def __init__(self, problem: Problem, method: str) -> None:
         self._problem, self._mf = problem, problem.mf
@@ -125,11 +123,8 @@ class Run:
         only_electrons_learn = self._choices[Role.NUCLEI] == "exact" and self._history.symmetric
         if start.guess is not None and only_electrons_learn:
             self._history.add(start.guess[0], start.guess[1].parts)
-        return self._observed(start.blocks)
-
-    def _observed(self, blocks: Sequence[Block]) -> Point:
         problem = self._problem
-        point = (problem.cheap if problem.two_level else problem.exact).evaluate(blocks)
+        point = (problem.cheap if problem.two_level else problem.exact).evaluate(start.blocks)
         self._loop.stepper.observe(point, accepted=True, proposed=False)
         return point
 

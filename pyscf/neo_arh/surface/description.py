@@ -69,11 +69,15 @@ def _is_overridden(mf: Any, name: str) -> bool:
     return name in vars(mf) or not getattr(mf, name).__module__.startswith("pyscf.")
 
 
-def stored_nuclei(stored: Checkpoint) -> list[Nucleus]:
+def _own_record(stored: Checkpoint) -> dict[str, Any]:
     assert stored.settings is not None
+    return stored.settings["neo"]
+
+
+def stored_nuclei(stored: Checkpoint) -> list[Nucleus]:
     return [
         Nucleus([int(k) for k in centers], float(mass), int(charge), numbers(shells))
-        for centers, mass, charge, shells in stored.settings["neo"]["nuclei"]
+        for centers, mass, charge, shells in _own_record(stored)["nuclei"]
     ]
 
 
@@ -85,7 +89,7 @@ def _by_atom(table: Any) -> Any:
 
 
 def rebuilt_molecule(stored: Checkpoint) -> Mole:
-    nuclei, record = stored_nuclei(stored), stored.mol
+    nuclei, record, own = stored_nuclei(stored), stored.mol, _own_record(stored)
     mol = M(
         **molecule_input(stored),
         nucprop=_by_atom(record.get("nucprop", {})),
@@ -100,7 +104,6 @@ def rebuilt_molecule(stored: Checkpoint) -> Mole:
     mol.unit = record.get("unit", gto.Mole.unit)
     [(_, (bohr, _, _))] = gto.format_atom([("H", (1, 0, 0))], unit=mol.unit)
     mol.atom = [(symbol, [x / bohr for x in position]) for symbol, position in mol.atom]
-    own = stored.settings["neo"] if stored.settings else {}
     mol.omega = own["coulomb_omega"]
     if mol.nelectron != own["nelectron"]:
         mol.nelectron = own["nelectron"]

@@ -22,7 +22,7 @@ from ..problem.nuclear import NuclearProblem, total_mass
 
 
 class Gradients(GradientsBase):
-    """Attributes: `grid_response` includes the motion of the grid, as for PySCF's DFT."""
+    """PySCF's gradient interface. `grid_response` includes the motion of the grid."""
 
     _keys = {"grid_response"}
     grid_response = False

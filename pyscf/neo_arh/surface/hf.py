@@ -115,11 +115,9 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def density_fit(self, auxbasis: Any = None, with_df: Any = None, only_dfj: bool = False) -> Any:
         """Fit the electron-electron integrals. Those of the nuclei stay exact."""
         fitted = super().density_fit(auxbasis, with_df, only_dfj)
-        return (
-            fitted
-            if isinstance(fitted, _AboveFitting)
-            else lib.set_class(fitted, (_AboveFitting, type(fitted)))
-        )
+        if isinstance(fitted, _AboveFitting):
+            return fitted
+        return lib.set_class(fitted, (_AboveFitting, type(fitted)))
 
     def reset(self, mol: Any = None) -> Any:
         return super().reset(None if mol is None else as_neo(mol))

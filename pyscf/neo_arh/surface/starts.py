@@ -26,7 +26,7 @@ _MOST_FLIPS = 10_000
 
 
 class Start(NamedTuple):
-    """Attributes: `options` are set on the mean field before it runs from `dm0`."""
+    """One minimisation: `options` are set on the mean field, which then runs from `dm0`."""
 
     label: str
     dm0: Array | None
