@@ -7,7 +7,7 @@ from molecules import AMIDOGEN, SHARED_PROTON, coarse, plain, quantum
 from pyscf import neo_arh as neo
 from pyscf import scf
 from pyscf.neo_arh.energy.groups import Group
-from pyscf.tools import cubegen, molden
+from pyscf.tools import molden
 
 
 @pytest.fixture(scope="module")
@@ -67,10 +67,14 @@ def test_populations_follow_the_proton_to_its_second_centre():
 def test_cubes_resolve_the_proton(water, tmp_path):
     def integrated(power, **options):
         neo.write_cube(water, tmp_path / "protons.cube", **options)
-        cube = cubegen.Cube(water.mol)
-        values = cube.read(str(tmp_path / "protons.cube")).ravel() ** power
-        weights = values * np.linalg.det(cube.box) * cube.get_volume_element()
-        return weights.sum(), weights @ cube.get_coords()
+        lines = (tmp_path / "protons.cube").read_text().splitlines()
+        header = np.array([line.split() for line in lines[2:6]], float)
+        points = (
+            header[0, 1:] + np.indices(header[1:, 0].astype(int)).reshape(3, -1).T @ header[1:, 1:]
+        )
+        values = np.array(" ".join(lines[6 + water.mol.natm :]).split(), float)
+        weights = values**power * np.linalg.det(header[1:, 1:])
+        return weights.sum(), weights @ points
 
     assert integrated(1, resolution=0.1)[0] == pytest.approx(2, abs=1e-3)
     norm, position = integrated(2, atom=2, orbital=True)

@@ -65,7 +65,8 @@ def test_optimisation_frequencies_and_the_isotope_shift():
         assert abs(mf.Gradients().kernel()).max() < 5e-4
         with ThreadPoolExecutor(2) as executor:
             hessian = mf.Hessian().set(executor=executor if symbol == "D" else None).kernel()
-        [frequencies[symbol]] = thermo.harmonic_analysis(mol, hessian)["freq_wavenumber"]
+        modes = thermo.harmonic_analysis(mol, hessian, exclude_rot=False)
+        frequencies[symbol] = modes["freq_wavenumber"].real.max()
     scanner, step = mf.as_scanner(), np.array([[0, 0, 0], [0, 0, 0.01]])
     up, down = (
         scanner(mol.set_geom_(mol.atom_coords() + s, unit="Bohr", inplace=False))

@@ -64,6 +64,8 @@ class Analysis(_MeanField):
             with self._exact_problem() as problem:
                 problem.settle(problem.exact.evaluate(problem.stored_blocks()))
                 summary = self.scf_summary
+        # PySCF 2.13 has only the parts of the Kohn-Sham two-body energy.
+        summary = {"e2": summary.get("coul", 0) + summary.get("exc", 0)} | summary
         log.note("**** Energy by term (Hartree) ****")
         for key, label in _TERMS.items():
             if key in summary:
