@@ -14,9 +14,9 @@ import numpy as np
 from pyscf import gto
 
 from ..optim.manifold import Array, Block
-from ..optim.point import Response
+from ..optim.point import ByBlock, Response
 from .spin import SpinCase
-from .total import Contribution, Role, trace
+from .total import Contribution, Role, applied, density_changes, trace
 
 
 class CenterOfMass:
@@ -42,8 +42,10 @@ class CenterOfMass:
         return Contribution(0.5 * trace(potentials, blocks), potentials)
 
     def response(self, blocks: Sequence[Block]) -> Response:
-        return lambda lefts: {
-            k: self._potential(k, blocks[k].density_change(lefts[k])) @ blocks[k].occupied
-            for k in self._derivatives
-            if k < len(blocks)  # The spin-stability analysis has no nuclear blocks.
-        }
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            # The spin-stability analysis has no nuclear blocks.
+            present = [index for index in self._derivatives if index < len(blocks)]
+            changes = density_changes(blocks, lefts, present)
+            return applied({k: self._potential(k, d) for k, d in changes.items()}, blocks)
+
+        return response

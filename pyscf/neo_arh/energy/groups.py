@@ -20,7 +20,7 @@ from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Response
 from ..optim.secant import Form, Part
 from . import private_api
-from .total import Contribution, Linear, Role, trace
+from .total import Contribution, Linear, Role, applied, density_changes, trace
 
 #: Above this many functions the mostly empty four-index tensor of a group is not stored.
 _MAX_IN_CORE = 100
@@ -123,12 +123,12 @@ class WithinGroups:
 
     def response(self, blocks: Sequence[Block]) -> Response:
         def response(lefts: Sequence[Array]) -> ByBlock:
-            applied: ByBlock = {}
+            potentials: ByBlock = {}
             for group in self._engines:
-                changes = [blocks[index].density_change(lefts[index]) for index in group.members]
-                vj, vk = self._jk(group, np.concatenate(changes))
+                changes = density_changes(blocks, lefts, group.members)
+                vj, vk = self._jk(group, np.concatenate(list(changes.values())))
                 for index, exchange in zip(group.members, vk, strict=True):
-                    applied[index] = (vj.sum(axis=0) - exchange)[None] @ blocks[index].occupied
-            return applied
+                    potentials[index] = (vj.sum(axis=0) - exchange)[None]
+            return applied(potentials, blocks)
 
         return response
