@@ -16,6 +16,7 @@ from molecules import AMIDOGEN, SHARED_PROTON, SYMMETRIC_WATER, WATER, coarse, p
 from pyscf import lib, scf
 from pyscf import neo_arh as neo
 from pyscf.dft import gen_grid
+from pyscf.neo_arh.problem import progress
 
 VERSION_1 = Path(__file__).parent / "data" / "version1.chk"
 
@@ -28,6 +29,25 @@ def path(tmp_path):
 @pytest.fixture
 def finished(path):
     return neo.HF(quantum()).run(chkfile=path)
+
+
+@pytest.mark.parametrize(
+    ("named", "watched", "lag", "each_cycle"),
+    [
+        (True, False, 1e9, True),
+        (False, True, 1e9, True),
+        (False, False, 0, True),
+        (False, False, 1e9, False),
+    ],
+)
+def test_only_an_unwatched_scratch_file_may_lag(monkeypatch, path, named, watched, lag, each_cycle):
+    monkeypatch.setattr(progress, "_SCRATCH_LAG", lag)
+    mf, writes = scf.RHF(plain()).arh(), []
+    dump_chk = mf.dump_chk
+    mf.dump_chk = lambda envs: writes.append(dump_chk(envs))
+    mf.run(chkfile=path if named else mf.chkfile, callback=len if watched else None)
+    assert len(writes) == 1 + each_cycle * mf.cycles
+    assert lib.chkfile.load(mf.chkfile, "scf/e_tot") == mf.e_tot
 
 
 def unusual_ks():

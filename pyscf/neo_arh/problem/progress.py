@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyscf.lib import logger
 
+from ..energy import private_api
 from ..energy.electrons import Electrons
 from ..optim.trust_region import Goal, Move
 from .ordinary import Problem
+
+#: PySCF's scratch checkpoint may lag by this many seconds. Writing it is a fifth of a fast cycle.
+_SCRATCH_LAG = 1.0
 
 
 class Iteration(NamedTuple):
@@ -36,6 +41,7 @@ class Progress:
         self._problem, self._goal = problem, goal
         self.history: list[Iteration] = []
         self.exact = not problem.two_level
+        self._saved_at = monotonic()
 
     def environment(self, move: Move) -> dict[str, Any]:
         """The names that PySCF's own loop shows to its callbacks."""
@@ -81,12 +87,21 @@ class Progress:
             "" if self.exact else " (fitted)",
         )
         self._problem.electrons.restore(move.point.details[Electrons.name].state)
+        watched = callable(mf.check_convergence) or callable(mf.callback)
+        if not (watched or self._checkpoint_is_due()):
+            return None
         envs, verdict = self.environment(move), None
         if callable(mf.check_convergence):
             # A rejected step leaves the energy unchanged, which must not pass for convergence.
             verdict = envs["scf_conv"] = move.accepted and bool(mf.check_convergence(envs))
         if mf.chkfile:
             mf.dump_chk(envs)
+            self._saved_at = monotonic()
         if callable(mf.callback):
             mf.callback(envs)
         return verdict
+
+    def _checkpoint_is_due(self) -> bool:
+        mf = self._problem.mf
+        recent = monotonic() - self._saved_at < _SCRATCH_LAG
+        return bool(mf.chkfile) and not (recent and private_api.has_temporary_chkfile(mf))
