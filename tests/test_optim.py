@@ -96,6 +96,29 @@ def test_probe_tells_the_sign_of_a_mode_that_the_diagonal_hides(seed, lowest):
     assert found.value == pytest.approx(found.direction @ hessian @ found.direction, abs=1e-9)
 
 
+@pytest.mark.parametrize("strength", [0.75, 1.01])
+def test_known_couplings_shorten_the_probe_and_wrong_ones_do_not_mislead_it(rng, strength):
+    diagonal = np.concatenate([rng.uniform(0.03, 0.1, 6), rng.uniform(1, 30, 294)])
+    scaled = np.diag(np.concatenate([np.ones(6), rng.uniform(0.9, 1.1, 294)]))
+    partners = np.linalg.qr(rng.standard_normal((294, 6)))[0]
+    scaled[6:, :6] = partners * np.linspace(0.5, strength, 6)
+    scaled[:6, 6:] = scaled[6:, :6].T
+    hessian = scaled * np.sqrt(np.outer(diagonal, diagonal))
+
+    def products(columns):
+        calls = []
+        found = probe_curvature(
+            lambda x: calls.append(x) or hessian @ x, diagonal, rng, dict(enumerate(columns))
+        )
+        assert (found.margin < 0) == (np.linalg.eigvalsh(hessian)[0] < 0) == (strength > 1)
+        assert found.value == pytest.approx(found.direction @ hessian @ found.direction, abs=1e-9)
+        return len(calls)
+
+    plain, helped = products([]), products(hessian[:6])
+    assert strength > 1 or helped < 0.7 * plain
+    assert products(rng.standard_normal((6, 300))) and products(np.zeros((6, 300)))
+
+
 def test_lowest_eigenpairs_count_degenerate_roots(rng):
     values = np.concatenate([[-0.2, -0.2, 0.0], rng.uniform(0.5, 9, 57)])
     basis = scipy.linalg.expm(0.05 * (lambda m: m - m.T)(rng.standard_normal((60, 60))))

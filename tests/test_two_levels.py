@@ -6,7 +6,7 @@ from pyscf import dft, lib, scf
 from pyscf import neo_arh as neo
 from pyscf.neo_arh.energy import charges, exact_jk, resources
 from pyscf.neo_arh.energy.fitted_jk import FittedJK
-from pyscf.neo_arh.problem import verification
+from pyscf.neo_arh.problem import cheap_level, verification
 
 CASES = {
     "RHF": lambda: scf.RHF(plain(basis="def2-svp")),
@@ -61,6 +61,36 @@ def test_the_level_is_chosen_by_itself(monkeypatch):
     assert not uses_fitting(overridden)
     with pytest.raises(ValueError, match="overridden"):
         overridden.arh().run(two_level=True)
+
+
+@pytest.mark.parametrize("name", ["UHF", "PBE", "NEO"])
+def test_a_medium_system_is_checked_on_the_cheap_level_alone(monkeypatch, name):
+    monkeypatch.setattr(cheap_level, "_SMALL_FOR_CHECK", 10)
+    checked, unchecked = (CASES[name]().arh().run(verify_minimum=v) for v in (True, False))
+    assert checked.converged and checked.e_tot == pytest.approx(unchecked.e_tot, abs=1e-10)
+    assert checked.builds.exact == unchecked.builds.exact
+    assert checked.builds.fitted and not unchecked.builds.fitted
+    assert not CASES[name]().arh().run(two_level=False).builds.fitted
+
+
+def test_the_fitted_check_leaves_a_saddle_and_spares_given_integrals(monkeypatch):
+    monkeypatch.setattr(cheap_level, "_SMALL_FOR_CHECK", 10)
+    mol = plain("H 0 0 0; H 0 0 2.5", basis="def2-svp")
+    fitted, given = (
+        scf.UHF(mol).arh().run(_eri=eri, init_guess_breaksym=0)
+        for eri in (None, mol.intor("int2e", aosym="s8"))
+    )
+    assert fitted.builds.fitted and not given.builds.fitted
+    assert fitted.e_tot == pytest.approx(given.e_tot, abs=1e-8)
+    assert fitted.e_tot < scf.RHF(mol).kernel() - 0.1
+
+
+def test_few_protons_add_little_to_the_check():
+    def products(mf):
+        checked, unchecked = (mf.copy().arh().run(verify_minimum=v) for v in (True, False))
+        return checked.builds.exact - unchecked.builds.exact
+
+    assert products(CASES["NEO"]()) <= products(CASES["RHF"]()) + 2
 
 
 def test_nuclear_integrals_in_small_pieces_and_on_threads(monkeypatch):

@@ -8,7 +8,7 @@ that follows is products of matrices and vectors.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -209,9 +209,8 @@ class FittedCharges(Charges):
     """Even-tempered Gaussians on the nuclear centres."""
 
     def __init__(self, groups: Sequence[Group], pairs: Pairs, memory: float) -> None:
-        bases, maps = zip(*(fitted_expansion(group.basis) for group in groups), strict=True)
+        self._basis, maps = fitted_expansion([group.basis for group in groups])
         super().__init__(groups, pairs, maps)
-        self._basis = reduce(gto.conc_mol, bases)
         shape = pairs.size, self.size
         self.with_electrons = Interaction(shape, self._electron_pieces, memory, approximate=True)
         self.between_groups = Interaction((self.size, self.size), self._group_pieces, np.inf)

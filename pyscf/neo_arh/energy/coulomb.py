@@ -25,6 +25,7 @@ class ElectronsWithNuclei:
 
     def __init__(self, charges: Charges, spin: SpinCase) -> None:
         self._charges, self._spin = charges, spin
+        self.is_stored = bool(charges.with_electrons.bytes_stored)
 
     def _potentials(self, electrons: Array, densities: ByBlock) -> tuple[ByBlock, Array]:
         """The potentials on the electrons, and the values of each of `electrons` at the nuclei."""

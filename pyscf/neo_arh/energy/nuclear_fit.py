@@ -8,6 +8,7 @@ some wide probe charges, the widest of which feel just the multipoles.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -28,23 +29,21 @@ _PROBES = (0.003, 0.2, 0.8)
 _Shells = tuple[tuple[tuple[Any, ...], ...], ...]
 
 
-def fitted_expansion(basis: gto.Mole) -> tuple[gto.Mole, Array]:
-    """The fitting functions, and their coefficients for each pair: (functions, nao * nao)."""
-    shells = tuple(
-        tuple(_shell(basis, shell) for shell in basis.atom_shell_ids(center))
-        for center in range(basis.natm)
-    )
-    positions = basis.atom_coords()
-    offsets = tuple(map(tuple, positions - positions[0]))
-    fitting = private_api.bare_basis(
-        positions, [_fitting_shells(own) for own in shells], basis.cart
-    )
-    return fitting, _coefficients(shells, offsets, basis.cart)
+def fitted_expansion(bases: Sequence[gto.Mole]) -> tuple[gto.Mole, list[Array]]:
+    """The fitting functions of all bases, and for each the (functions, nao * nao) coefficients."""
+    fitting: list[Any] = []
+    cart, coefficients = bases[0].cart, []
+    for basis in bases:
+        shells, positions = _hashable(private_api.bare_shells(basis)), basis.atom_coords()
+        offsets = _hashable((positions - positions[0]).tolist())
+        coefficients.append(_coefficients(shells, offsets, cart))
+        fitting += map(_fitting_shells, shells)
+    positions = np.vstack([basis.atom_coords() for basis in bases])
+    return private_api.bare_basis(positions, fitting, cart), coefficients
 
 
-def _shell(basis: gto.Mole, shell: int) -> tuple[Any, ...]:
-    rows = np.column_stack([basis.bas_exp(shell), basis.bas_ctr_coeff(shell)])
-    return (int(basis.bas_angular(shell)), *map(tuple, rows.tolist()))
+def _hashable(nested: Any) -> Any:
+    return tuple(map(_hashable, nested)) if isinstance(nested, list | tuple) else nested
 
 
 @lru_cache(maxsize=16)

@@ -84,11 +84,18 @@ def bare_basis(positions: Array, shells: Sequence[Any], cart: bool) -> gto.Mole:
     """A Mole with `shells[k]` at `positions[k]` and no charges; much faster than `build`."""
     mol = gto.Mole()
     mol.verbose, mol.cart, mol.unit = 0, cart, "Bohr"
-    mol.atom = mol._atom = [(f"X{k}", list(map(float, r))) for k, r in enumerate(positions)]
-    mol.basis = mol._basis = {f"X{k}": basis for k, basis in enumerate(shells)}
+    # Centres with the same functions share a label, so that these are normalised once.
+    labels = [f"X{shells.index(own)}" for own in shells]
+    mol.atom = mol._atom = list(zip(labels, np.asarray(positions, float).tolist(), strict=True))
+    mol.basis = mol._basis = dict(zip(labels, shells, strict=True))
     mol._atm, mol._bas, mol._env = gto.make_env(mol._atom, mol._basis, mol._env)
     mol._built = True
     return mol
+
+
+def bare_shells(mol: gto.Mole) -> list[Any]:
+    """The `shells` that `bare_basis` was given."""
+    return [mol._basis[label] for label, _ in mol._atom]
 
 
 def with_charges(basis: gto.Mole, source: gto.Mole, charges: Array) -> gto.Mole:

@@ -6,6 +6,7 @@ finds a mode that breaks it.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ ZERO_MODE = 1e-5
 MISS_PROBABILITY = 2e-3
 
 _SMALLEST_SCALE = 2e-2
+#: A scaled coupling of one is an instability, and cannot be undone.
+_STRONGEST_COUPLING = 0.8
 _DIRECTION_RESIDUAL = 0.3
 _DIRECTION_REFINEMENTS = 8
 _MAX_PRODUCTS = 400
@@ -41,19 +44,33 @@ class Curvature(NamedTuple):
     settled: bool = True
 
 
-def probe_curvature(hessian: Operator, diagonal: Array, rng: np.random.Generator) -> Curvature:
+def probe_curvature(
+    hessian: Operator,
+    diagonal: Array,
+    rng: np.random.Generator,
+    couplings: Mapping[int, Array] | None = None,
+) -> Curvature:
     """Find out whether the Hessian has an eigenvalue below -ZERO_MODE.
 
     Scaling by the diagonal keeps the signs of the eigenvalues and gathers them near one, so
     that Lanczos iterations find an outlier fast. While all Ritz values are positive, the weight
     of the start vector on negative eigenvalues is at most 1 / sum_k p_k(0)^2, with p_k the
     Lanczos polynomials. The search stops when that is too small for a random vector.
+
+    `couplings` may estimate, for a few coordinates, their Hessian elements with all others. They
+    are scaled away too. A poor estimate costs products, and cannot change the answer.
     """
     size = diagonal.size
     if not size:
         return Curvature(diagonal, np.inf, np.inf)
     scale = np.maximum(abs(diagonal), _SMALLEST_SCALE) ** -0.5
-    subspace = Subspace(lambda x: scale * (hessian(scale * x) + ZERO_MODE * scale * x), size)
+    decoupled = _decoupling(couplings, scale) if couplings else lambda x: x
+
+    def product(vector: Array) -> Array:
+        rotation = scale * decoupled(vector)
+        return decoupled(scale * (hessian(rotation) + ZERO_MODE * rotation))
+
+    subspace = Subspace(product, size)
     subspace.add(rng.standard_normal(size))
     refinements, settled = 0, True
     while True:
@@ -72,9 +89,24 @@ def probe_curvature(hessian: Operator, diagonal: Array, rng: np.random.Generator
             break
         if len(subspace) == size or not subspace.add(outside):
             break
-    direction = scale * (vectors[:, 0] @ subspace.vectors)
-    length = float(np.linalg.norm(direction))
-    return Curvature(direction / length, values[0] / length**2 - ZERO_MODE, values[0], settled)
+    scaled = decoupled(vectors[:, 0] @ subspace.vectors)
+    length = float(np.linalg.norm(scale * scaled))
+    value, margin = values[0] / length**2 - ZERO_MODE, values[0] / (scaled @ scaled)
+    return Curvature(scale * scaled / length, value, margin, settled)
+
+
+def _decoupling(couplings: Mapping[int, Array], scale: Array) -> Operator:
+    """(1 + B)^(-1/2) for the scaled couplings B. Each singular pair of B gives two modes."""
+    own = list(couplings)
+    block = np.array(list(couplings.values())) * scale * scale[own, None]
+    block[:, own] = 0
+    inside, strengths, outside = np.linalg.svd(block, full_matrices=False)
+    partners = np.zeros_like(outside)
+    partners[:, own] = inside.T
+    modes = np.vstack([outside + partners, outside - partners]) / np.sqrt(2)
+    strengths = np.minimum(strengths, _STRONGEST_COUPLING)
+    changes = np.concatenate([1 + strengths, 1 - strengths]) ** -0.5 - 1
+    return lambda vector: vector + (changes * (modes @ vector)) @ modes
 
 
 def _negative_weight(values: Array, vectors: Array, coupling: float) -> float:

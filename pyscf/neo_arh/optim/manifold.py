@@ -136,7 +136,7 @@ def _qr_update(coeff: Array, kappa: Array) -> Array:
 
     def normalised(orbitals: Array, gram: Array) -> Array:
         factor = np.linalg.cholesky(np.eye(len(gram)) + gram)
-        return scipy.linalg.solve_triangular(factor, orbitals.T, lower=True, check_finite=False).T
+        return scipy.linalg.blas.dtrsm(1.0, factor, orbitals.T, lower=True).T
 
     return np.hstack(
         [

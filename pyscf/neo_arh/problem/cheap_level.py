@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from pyscf import df, dft, gto, scf
@@ -18,28 +17,47 @@ from ..energy.resources import free_bytes
 
 #: With fewer functions, a build from integrals in core costs no more than a fitted one.
 _SMALL_BASIS = 100
+#: The minimum check needs no exact builds to correct it, so there fitting pays from this size.
+_SMALL_FOR_CHECK = 70
 #: The share of the free memory that the fitted integrals may take.
 _MEMORY_SHARE = 0.5
 _STOCK_INTEGRALS = ("pyscf.scf.hf", "pyscf.scf.uhf", "pyscf.df.df_jk")
 _COARSE_LEVEL = 1
 
 
-def fitted_jk(mf: Any, host: Any, pairs: Callable[[], Pairs], builds: Builds) -> FittedJK | None:
-    """The cheap J and K, or None for a single level."""
-    forced = bool(mf.two_level)
-    if reason := _why_impossible(mf, host):
-        if forced:
-            raise ValueError(f"two_level=True cannot be honoured: {reason}.")
-    elif forced or not (reason := _why_needless(mf)):
-        auxiliary, is_tabulated = _auxiliary_basis(mf)
-        size = FittedJK.size_in_bytes(pairs(), auxiliary) * _number_of_operators(mf)
-        if not (forced or is_tabulated):
-            reason = "there is no auxiliary basis for this basis"
-        elif not forced and size > _MEMORY_SHARE * free_bytes(mf.max_memory):
-            reason = f"the fitted integrals need {size / 1e6:.0f} MB"
-        else:
-            logger.info(mf, "Two levels, with %d auxiliary functions", auxiliary.nao)
-            return FittedJK(pairs(), auxiliary, builds, mf.max_memory)
+def wants_two_levels(mf: Any, host: Any) -> bool:
+    """Whether the steps should be taken on fitted integrals, if those can be had."""
+    reason = _why_impossible(mf, host)
+    if reason and mf.two_level:
+        raise ValueError(f"two_level=True cannot be honoured: {reason}.")
+    if not (reason or mf.two_level):
+        reason = _why_needless(mf)
+    if reason:
+        logger.info(mf, "One level: %s", reason)
+    return not reason
+
+
+def wants_fitted_check(mf: Any, host: Any) -> bool:
+    """Whether a system that is too small for two levels should still be checked on the cheap one.
+
+    Ask before the run, after which stored integrals need not be the user's own.
+    """
+    has_integrals = is_density_fitted(mf) or private_api.stored_integrals(mf) is not None
+    medium = _SMALL_FOR_CHECK <= mf.mol.nao < _SMALL_BASIS
+    return medium and not has_integrals and not _why_impossible(mf, host)
+
+
+def fitted_jk(mf: Any, pairs: Pairs, builds: Builds) -> FittedJK | None:
+    """The cheap J and K, or None if there is no auxiliary basis or no room for them."""
+    auxiliary, is_tabulated = _auxiliary_basis(mf)
+    size = FittedJK.size_in_bytes(pairs, auxiliary) * _number_of_operators(mf)
+    if not (mf.two_level or is_tabulated):
+        reason = "there is no auxiliary basis for this basis"
+    elif not mf.two_level and size > _MEMORY_SHARE * free_bytes(mf.max_memory):
+        reason = f"the fitted integrals need {size / 1e6:.0f} MB"
+    else:
+        logger.info(mf, "The cheap level has %d auxiliary functions", auxiliary.nao)
+        return FittedJK(pairs, auxiliary, builds, mf.max_memory)
     logger.info(mf, "One level: %s", reason)
     return None
 

@@ -26,9 +26,11 @@ from .nuclei import Nuclei
 from .ordinary import Problem, Start, require_orbitals
 
 #: Below this size the exact electron-nuclear integrals are as fast as fitted ones.
-_SMALL_INTEGRALS = 2e7
+_SMALL_INTEGRALS = 4e6
 #: The share of the free memory that one kind of nuclear integrals may take.
 _MEMORY_SHARE = 0.45
+#: With more nuclei, finding their couplings takes as long as the builds that they save.
+_FEW_NUCLEI = 6
 
 
 def total_mass(mol: Mole) -> float:
@@ -113,6 +115,18 @@ class NuclearProblem(Problem):
         if nuc_coeff is None:
             nuc_coeff = nuclear_guess(self.nuclei, mf.nuc_init_guess)
         return self._electronic_start(dm0, self.nuclei.blocks(nuc_coeff), self.cheap.terms[1:])
+
+    def couplings(self, point: Point) -> dict[int, Array]:
+        """Those of the three softest modes of each nucleus: its moves, which electrons follow."""
+        term = next(term for term in self.cheap.terms if isinstance(term, ElectronsWithNuclei))
+        if self.nuclei.pinned or len(self.nuclei.list) > _FEW_NUCLEI or not term.is_stored:
+            return {}
+        hessian, couplings = point.hessian([term.response(point.blocks)]), {}
+        for index in range(len(self.spin.indices), len(point.blocks)):
+            span, count = point.slices[index], 3 * point.blocks[index].nocc
+            for mode in span.start + np.argsort(point.diagonal[span])[:count]:
+                couplings[mode] = hessian(np.eye(1, point.diagonal.size, mode)[0])
+        return couplings
 
     def stored_nuclei(self) -> list[Block]:
         if not self.nuclei.fits(require_orbitals(self.mf.nuc_coeff)):

@@ -37,7 +37,7 @@ class Nuclei:
     """
 
     def __init__(self, mol: Mole, first_block: int, split: bool, pinned: bool) -> None:
-        self.mol, self.list, self._pinned = mol, mol._nuclei, pinned
+        self.mol, self.list, self.pinned = mol, mol._nuclei, pinned
         if pinned and any(len(nucleus.centers) > 1 for nucleus in self.list):
             raise InputError("CDFT holds each nucleus at one centre, and so takes no nuc_centers.")
         self.basis = mol.nuc_mol
@@ -53,7 +53,7 @@ class Nuclei:
 
     def _partition(self, split: bool) -> Iterator[list[tuple[int, ...]]]:
         """For each group, its nuclei by spin."""
-        identical = self.mol.nuc_spin != "distinguishable" and not self._pinned
+        identical = self.mol.nuc_spin != "distinguishable" and not self.pinned
         protons = [k for k, nucleus in enumerate(self.list) if identical and _is_proton(nucleus)]
         linked = np.eye(len(self.list), dtype=bool)
         linked[np.ix_(protons, protons)] = True
@@ -107,7 +107,7 @@ class Nuclei:
                 coeff = completed(
                     nuc_coeff[self.rows(group)[:, None], members], basis, group.overlap
                 )
-                position = _position(group) if self._pinned else None
+                position = _position(group) if self.pinned else None
                 block = Block(coeff, np.ones((1, len(members))), group.overlap, None, position)
                 blocks.append(block.constrained())
         return blocks

@@ -50,17 +50,34 @@ class Problem:
             raise NotImplementedError(
                 "The core Hamiltonian is complex; only real ones are supported."
             )
-        shared = mf, self.host, hcore, self.orbitals.overlap
         self.exact_jk = ExactJK(mf, builds)
-        self.electrons = self.cheap_electrons = Electrons(*shared, self.exact_jk)
+        self.electrons = Electrons(mf, self.host, hcore, self.orbitals.overlap, self.exact_jk)
         wanted = approximate if mf.two_level is None else mf.two_level
-        jk = cheap_level.fitted_jk(mf, self.host, lambda: self.pairs, builds) if wanted else None
-        self.two_level = jk is not None
-        if jk is not None:
-            self.coarse = cheap_level.coarse_integration(mf)
-            self.cheap_electrons = Electrons(*shared, jk, **self.coarse)
+        two_level = wanted and cheap_level.wants_two_levels(mf, self.host)
+        self._fits_for_check = (
+            wanted and not two_level and cheap_level.wants_fitted_check(mf, self.host)
+        )
+        self.cheap_electrons = self._fitted_electrons() if two_level else self.electrons
+        self.two_level = self.cheap_electrons is not self.electrons
         self.exact = Energy([self.electrons])
         self.cheap = Energy([self.cheap_electrons]) if self.two_level else self.exact
+
+    def _fitted_electrons(self) -> Electrons:
+        """The electrons on the cheap level, or the exact ones if there is none."""
+        mf, exact = self.mf, self.electrons
+        jk = cheap_level.fitted_jk(mf, self.pairs, self.builds)
+        if jk is None:
+            return exact
+        self.coarse = cheap_level.coarse_integration(mf)
+        return Electrons(mf, self.host, exact.hcore, exact.overlap, jk, **self.coarse)
+
+    @cached_property
+    def checked(self) -> Energy:
+        """The energy whose responses the minimum check tries first."""
+        electrons = self._fitted_electrons() if self._fits_for_check else self.cheap_electrons
+        if electrons is self.cheap_electrons:
+            return self.cheap
+        return Energy([electrons, *self.cheap.terms[1:]])
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -92,6 +109,10 @@ class Problem:
         blocks = [*self.orbitals.natural_blocks(dm), *nuclei]
         found = [term.evaluate(blocks) for term in terms]
         return sum(c.energy for c in found), self.spin.joined(summed([c.potentials for c in found]))
+
+    def couplings(self, point: Point) -> dict[int, Array]:
+        """By coordinate, those large off-diagonal parts of the Hessian that are cheap to know."""
+        return {}
 
     def stored_blocks(self) -> list[Block]:
         """The orbitals that the mean field holds."""
@@ -135,7 +156,7 @@ def require_orbitals(coeff: Any) -> Any:
 def refuse_unsupported(mf: Any) -> None:
     """Raise for a mean field that is no minimum over real determinants of a molecule."""
     names = {cls.__name__ for cls in type(mf).__mro__}
-    if hasattr(mf.mol, "lattice_vectors"):
+    if hasattr(type(mf.mol), "lattice_vectors"):
         kind = "Periodic mean fields"
     elif "_SmearingSCF" in names and mf.sigma:
         kind = "Smeared (fractional) occupations"

@@ -33,7 +33,8 @@ class Verifier:
         self.settled = True
 
     def _probe(self, energy: Energy, point: Point) -> Curvature:
-        found = probe_curvature(point.hessian(energy.responses(point)), point.diagonal, self._rng)
+        hessian, couplings = point.hessian(energy.responses(point)), self._problem.couplings(point)
+        found = probe_curvature(hessian, point.diagonal, self._rng, couplings)
         level = "exact" if energy is self._problem.exact else "fitted"
         logger.info(self._problem.mf, "Softest curvature found (%s) = %.3g", level, found.value)
         return found
@@ -47,7 +48,7 @@ class Verifier:
                 return found._replace(
                     direction=point.carrier(probed, probed.blocks)(found.direction)
                 )
-        self._last = point, self._probe(self._problem.cheap, point)
+        self._last = point, self._probe(self._problem.checked, point)
         return self._last[1]
 
     def clear_instability(self, point: Point) -> Curvature | None:
@@ -67,7 +68,7 @@ class Verifier:
 
     def instability(self, point: Point) -> Curvature | None:
         problem = self._problem
-        found = None if problem.cheap is problem.exact else self._cheap(point)
+        found = None if problem.checked is problem.exact else self._cheap(point)
         if found is None or not self._is_confirmed(point, found):
             found = self._probe(problem.exact, point)
         self.settled = found.settled
