@@ -2,7 +2,8 @@
 
 Each calculation has a process of its own. We run with the default threads. A baseline that takes
 seconds gets the best of three thread settings; a longer one, which is all integrals, gets
-OpenMP threads and a serial BLAS. Short runs are repeated, and the fastest counts.
+OpenMP threads and a serial BLAS. Short runs are repeated in turns, so that a busy spell of the
+machine hits all alike, and the fastest counts.
 """
 
 import json
@@ -17,7 +18,9 @@ from common import header, parser, row
 PHASES = ("exact J/K", "fitted J/K", "nuclear")
 SERIAL_BLAS = {"OPENBLAS_NUM_THREADS": "1"}
 OTHER_THREADS = ({}, {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
-SHORT, VERY_SHORT = 10, 2
+SHORT = 10
+#: The rounds of repeats for a job whose baseline takes less than so many seconds.
+ROUNDS = {0.3: 12, 2: 6, SHORT: 1}
 
 
 class Job(NamedTuple):
@@ -40,36 +43,41 @@ JOBS = {
 SERIES = {5: "h5o2+", 13: "h13o6+", 43: "h43o21+"}
 
 
+def fastest(*runs):
+    return min(runs, key=lambda run: run["seconds"])
+
+
 class Bench:
     def __init__(self, args):
         self._args, self._baselines = args, {}
 
-    def once(self, program, job, threads=None, options=None):
+    def once(self, program, job, threads=None, options=None, recompute=False):
         molecule = job._asdict() | {"atom": str(self._args.geometries / f"{job.geometry}.xyz")}
         del molecule["method"], molecule["geometry"]
         python = self._args.fork if program == "fork" else sys.executable
-        request = json.dumps([program, job.method, molecule, options or {}])
+        request = json.dumps([program, job.method, molecule, options or {}, recompute])
         command = [python, Path(__file__).with_name("timed_job.py"), request]
         output = subprocess.check_output(command, env=os.environ | (threads or {}), text=True)
-        return json.loads(output.splitlines()[-1])
+        return json.loads(output.splitlines()[-1]) | {"program": program, "threads": threads}
 
-    def fastest(self, program, job, settings):
-        runs = [self.once(program, job, settings[0])]
+    def with_best_threads(self, program, job):
+        runs = [self.once(program, job, SERIAL_BLAS)]
         if runs[0]["seconds"] < SHORT:
-            runs += [self.once(program, job, threads) for threads in settings[1:]]
-        if runs[0]["seconds"] < VERY_SHORT:
-            runs += [self.once(program, job, threads) for threads in settings]
-        return min(runs, key=lambda run: run["seconds"])
+            runs += [self.once(program, job, threads) for threads in OTHER_THREADS]
+        if runs[0]["seconds"] < SHORT / 5:
+            runs += [self.once(program, job, run["threads"]) for run in runs]
+        return fastest(*runs)
 
     def baseline(self, program, job):
         # To PySCF, the NEO job and the ordinary one on the same molecule are the same.
         key = program, job._replace(method=job.method.replace("NEO-HF", "RHF"))
         if key not in self._baselines:
-            self._baselines[key] = self.fastest(program, job, (SERIAL_BLAS, *OTHER_THREADS))
+            self._baselines[key] = self.with_best_threads(program, job)
         return self._baselines[key]
 
     def measure(self, job):
-        runs = {"ours": self.fastest("ours", job, ({},) * 3)}
+        runs = {"ours": self.once("ours", job, recompute=True)}
+        error = runs["ours"]["error"]
         if job.spin:
             runs["base"] = self.baseline("build", job)
         else:
@@ -78,6 +86,11 @@ class Bench:
                 runs["newton"] = self.baseline("newton", job)
                 if self._args.fork and job.method == "NEO-HF":
                     runs["fork"] = self.baseline("fork", job)
+        seconds = runs["base"]["seconds"]
+        for _ in range(max((n for limit, n in ROUNDS.items() if seconds < limit), default=0)):
+            for key, run in runs.items():
+                runs[key] = fastest(run, self.once(run["program"], job, run["threads"]))
+        runs["ours"]["error"] = error
         if not self._args.no_quarter:
             runs["quarter"] = self.once("ours", job._replace(max_memory=job.max_memory // 4))
         return runs
@@ -110,6 +123,7 @@ def report(name, runs):
         f"{base:.3g}",
         *ratios,
         f"{ours['exact']} + {ours['fitted']}",
+        f"{ours['error']:.0e}",
         f"{ours['peak']:.0f}",
         " / ".join(f"{100 * share:.0f}" for share in [*shares, 1 - sum(shares)]),
         f"{quarter['peak']:.0f} MB, {abs(quarter['energy'] - ours['energy']):.0e} Ha"
@@ -160,6 +174,7 @@ if __name__ == "__main__":
         "`.newton()`",
         "fork",
         "builds",
+        "error Ha",
         "peak MB",
         phases,
         "quarter memory",

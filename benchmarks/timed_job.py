@@ -38,8 +38,8 @@ def charge_time_to(phase, owner, name):
 def charge_bytes_to(kind, owner, size):
     initialise = owner.__init__
 
-    def measured(self, *args):
-        initialise(self, *args)
+    def measured(self, *args, **kwargs):
+        initialise(self, *args, **kwargs)
         BYTES[kind] += size(self)
 
     owner.__init__ = measured
@@ -81,7 +81,7 @@ def direct_build(molecule):
     return {"seconds": time.perf_counter() - started}
 
 
-def run(program, method, molecule, options):
+def run(program, method, molecule, options, recompute):
     if program == "build":
         return direct_build(molecule)
     if program == "ours":
@@ -96,7 +96,10 @@ def run(program, method, molecule, options):
     figures["converged"] = bool(mf.converged)
     figures["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     if program == "ours":
-        figures |= vars(mf.builds) | {"phases": PHASES, "bytes": BYTES}
+        figures |= vars(mf.builds) | {"phases": dict(PHASES), "bytes": dict(BYTES)}
+    if recompute:
+        # From scratch and with PySCF's own fine screening, to show what our shortcuts changed.
+        figures["error"] = abs(mf.energy_tot() - mf.e_tot)
     return figures
 
 
