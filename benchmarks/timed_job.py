@@ -46,16 +46,16 @@ def charge_bytes_to(kind, owner, size):
 
 
 def instrument():
-    from pyscf.neo_arh.energy import charges, correlation, exact_jk, fitted_jk
+    from pyscf.neo_arh.energy import charges, correlation, exact_jk, fitted_jk, interaction
 
     charge_time_to("exact J/K", exact_jk.ExactJK, "_counted")
     charge_time_to("fitted J/K", fitted_jk.FittedJK, "_tensor")
     charge_time_to("fitted J/K", fitted_jk.FittedJK, "_contract")
     for owner in (charges.ExactCharges, charges.FittedCharges):
         charge_time_to("nuclear", owner, "__init__")
-    charge_time_to("nuclear", charges.Interaction, "both_ways")
+    charge_time_to("nuclear", interaction.Interaction, "both_ways")
     charge_time_to("nuclear", correlation.ElectronProtonCorrelation, "evaluate")
-    charge_bytes_to("nuclear", charges.Interaction, lambda matrix: matrix.bytes_stored)
+    charge_bytes_to("nuclear", interaction.Interaction, lambda matrix: matrix.bytes_stored)
     charge_bytes_to("electronic", fitted_jk.FittedJK, lambda jk: jk._tensors[0.0].nbytes)
 
 

@@ -4,7 +4,7 @@ from molecules import AMIDOGEN, HYDROGEN, plain, quantum
 
 from pyscf import dft, lib, scf
 from pyscf import neo_arh as neo
-from pyscf.neo_arh.energy import charges, exact_jk, resources
+from pyscf.neo_arh.energy import charges, exact_jk, interaction, resources
 from pyscf.neo_arh.energy.fitted_jk import FittedJK
 from pyscf.neo_arh.problem import cheap_level, verification
 
@@ -98,8 +98,9 @@ def test_nuclear_integrals_in_small_pieces_and_on_threads(monkeypatch):
         return neo.HF(quantum(HYDROGEN, nuc_basis="pb4-d")).run(max_cycle=0).e_tot
 
     expected = energy()
-    for name in ("_PIECE_BYTES", "_SERIAL_BYTES", "_STRIP_BYTES"):
-        monkeypatch.setattr(charges, name, 300)
+    monkeypatch.setattr(charges, "_PIECE_BYTES", 300)
+    for name in ("_SERIAL_BYTES", "_STRIP_BYTES"):
+        monkeypatch.setattr(interaction, name, 300)
     with lib.with_omp_threads(2):
         assert energy() == pytest.approx(expected, abs=1e-12)
 
@@ -145,7 +146,7 @@ def test_a_soft_mode_is_confirmed_by_one_exact_product(monkeypatch, tolerated, m
 def test_fitted_nuclear_integrals_fall_back_to_single_precision():
     matrix = np.random.default_rng(0).random((20, 10))
     pieces = [(slice(0, 20), slice(0, 10), matrix)]
-    stored = charges.Interaction(matrix.shape, lambda: iter(pieces), 1000, approximate=True)
+    stored = interaction.Interaction(matrix.shape, lambda: iter(pieces), 1000, approximate=True)
     forward, backward = stored.both_ways(np.ones(20), np.ones(10))
     assert stored.bytes_stored == 800 and forward.dtype == float
     assert forward == pytest.approx(matrix.sum(1)) and backward == pytest.approx(matrix.sum(0))

@@ -7,7 +7,7 @@ that follows is products of matrices and vectors.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
@@ -17,73 +17,15 @@ import scipy.sparse
 
 from pyscf import gto
 
-from ..optim.manifold import Array
+from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock
 from .groups import Group
+from .interaction import Interaction, Piece
 from .nuclear_fit import fitted_expansion
 from .pairs import EXACT_OVERLAP, Pairs, significant_shells
-from .resources import in_shares, ranges
 
 #: No piece of a direct build is larger than this, unless one shell pair makes it so.
 _PIECE_BYTES = 1.5e8
-#: Smaller matrices are not worth a thread.
-_SERIAL_BYTES = 2e7
-_STRIP_BYTES = 7e5
-
-#: A piece of a matrix: its rows, its columns, and its values.
-Piece = tuple[slice, slice, Array]
-Pieces = Callable[[], Iterator[Piece]]
-
-
-class Interaction:
-    """A matrix of Coulomb integrals, stored if it fits in `memory` and else built at each use.
-
-    An `approximate` one is stored in single precision if that makes it fit.
-    """
-
-    def __init__(
-        self, shape: tuple[int, int], pieces: Pieces, memory: float, approximate: bool = False
-    ) -> None:
-        self.shape, self._pieces = shape, pieces
-        self._precision = np.dtype("f4" if approximate and 8.0 * np.prod(shape) > memory else "f8")
-        size = float(self._precision.itemsize * shape[0] * shape[1])
-        self.bytes_stored = size if size <= memory else 0.0
-
-    def _computed(self) -> Iterator[Piece]:
-        return (strip for piece in self._pieces() for strip in _strips(piece))
-
-    @cached_property
-    def _stored(self) -> list[Piece]:
-        return [
-            (r, c, values.astype(self._precision, copy=False)) for r, c, values in self._computed()
-        ]
-
-    def both_ways(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """T right and left T, in one pass."""
-
-        def multiply(strips: Iterable[Piece]) -> tuple[Array, Array]:
-            by_row, by_column = np.zeros(self.shape[0]), np.zeros((*left.shape[:-1], self.shape[1]))
-            for rows, columns, stored in strips:
-                values = stored.astype(float, copy=False)
-                by_row[rows] += values @ right[columns]
-                by_column[..., columns] += left[..., rows] @ values
-            return by_row, by_column
-
-        if not self.bytes_stored:
-            return multiply(self._computed())
-        if self.bytes_stored < _SERIAL_BYTES:
-            return multiply(self._stored)
-        shares = in_shares(multiply, self._stored)
-        return np.sum([s[0] for s in shares], axis=0), np.sum([s[1] for s in shares], axis=0)
-
-
-def _strips(piece: Piece) -> list[Piece]:
-    """Strips that stay in the cache, so that two products read them from memory once."""
-    rows, columns, values = piece
-    return [
-        (slice(rows.start + own.start, rows.start + own.stop), columns, values[own])
-        for own in ranges(len(values), _STRIP_BYTES / max(values[0].nbytes, 1))
-    ]
 
 
 class Charges:
@@ -107,6 +49,12 @@ class Charges:
         self.slices = [slice(*bounds) for bounds in pairwise(ends)]
         self.size = ends[-1]
 
+    @cached_property
+    def unfolded(self) -> list[Any]:
+        """The maps with rows (coefficient, function), to act on one index of a density."""
+        sizes = [len(group.overlap) for group in self.groups]
+        return [m.reshape((-1, size)) for m, size in zip(self.maps, sizes, strict=True)]
+
     def coefficients(self, densities: ByBlock) -> Array:
         totals = [sum(densities[index] for index in group.members) for group in self.groups]
         return np.concatenate([m @ np.ravel(d) for m, d in zip(self.maps, totals, strict=True)])
@@ -117,6 +65,40 @@ class Charges:
         for group, matrix, span in zip(self.groups, self._transposed, self.slices, strict=True):
             potentials |= group.for_each_spin((matrix @ values[span]).reshape(group.overlap.shape))
         return potentials
+
+
+class MovingCharges:
+    """The expansion to first order about given orbitals.
+
+    With the occupied orbitals contracted in, a response needs no density matrices.
+    """
+
+    def __init__(self, charges: Charges, blocks: Sequence[Block]) -> None:
+        self._size, self._members = charges.size, {}
+        for group, matrix, span in zip(
+            charges.groups, charges.unfolded, charges.slices, strict=True
+        ):
+            for index in group.members:
+                occupied = blocks[index].occupied
+                # With many nuclei in a group, the pairs' dense product would be huge and empty.
+                sparse = scipy.sparse.issparse(matrix) and blocks[index].nocc > 1
+                half = matrix @ (scipy.sparse.csr_array(occupied) if sparse else occupied)
+                half = half.reshape((-1, occupied.size))
+                self._members[index] = span, half, half.T, (1, *occupied.shape)
+
+    def coefficients(self, lefts: Sequence[Array]) -> Array:
+        """Their change under rotations X, given C X."""
+        change = np.zeros(self._size)
+        for index, (span, half, _, _) in self._members.items():
+            change[span] += half @ lefts[index].ravel()
+        return 2 * change
+
+    def applied(self, values: Array) -> ByBlock:
+        """`Charges.potentials` times the occupied orbitals."""
+        return {
+            index: (transposed @ values[span]).reshape(shape)
+            for index, (span, _, transposed, shape) in self._members.items()
+        }
 
 
 class _Segment(NamedTuple):

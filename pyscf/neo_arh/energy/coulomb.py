@@ -6,15 +6,16 @@ Both are bilinear in the densities, so a response is the potential of their chan
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Response, summed
 from ..optim.secant import Form, Part
-from .charges import Charges
+from .charges import Charges, MovingCharges
 from .spin import SpinCase
-from .total import Contribution, Role, applied, density_changes, trace
+from .total import Contribution, Role, applied, trace
 
 
 class ElectronsWithNuclei:
@@ -27,11 +28,11 @@ class ElectronsWithNuclei:
         self._charges, self._spin = charges, spin
         self.is_stored = bool(charges.with_electrons.bytes_stored)
 
-    def _potentials(self, electrons: Array, densities: ByBlock) -> tuple[ByBlock, Array]:
+    def _potentials(self, electrons: Array, coefficients: Array) -> tuple[ByBlock, Array]:
         """The potentials on the electrons, and the values of each of `electrons` at the nuclei."""
         charges, spin = self._charges, self._spin
         by_pair, values = charges.with_electrons.both_ways(
-            -charges.pairs.pack(electrons), charges.coefficients(densities)
+            -charges.pairs.pack(electrons), coefficients
         )
         return spin.split(spin.for_each_spin(-charges.pairs.unpack(by_pair))), values
 
@@ -39,7 +40,7 @@ class ElectronsWithNuclei:
         charges, indices = self._charges, self._spin.indices
         densities = {index: block.densities for index, block in enumerate(blocks)}
         electrons = np.concatenate([densities[index] for index in indices])
-        on_electrons, values = self._potentials(electrons, densities)
+        on_electrons, values = self._potentials(electrons, charges.coefficients(densities))
         parts = [
             Part(self.name, Form.LINEAR, (index,), charges.potentials(by_spin))
             for index, by_spin in zip(indices, values, strict=True)
@@ -49,11 +50,14 @@ class ElectronsWithNuclei:
         return Contribution(trace(on_nuclei, blocks), on_electrons | on_nuclei, parts)
 
     def response(self, blocks: Sequence[Block]) -> Response:
+        nuclei = MovingCharges(self._charges, blocks)
+
         def response(lefts: Sequence[Array]) -> ByBlock:
-            changes = density_changes(blocks, lefts, range(len(blocks)))
-            electrons = np.sum([changes[index][0] for index in self._spin.indices], axis=0)
-            on_electrons, values = self._potentials(electrons, changes)
-            return applied(on_electrons | self._charges.potentials(values), blocks)
+            changes = [blocks[k].density_change(lefts[k])[0] for k in self._spin.indices]
+            on_electrons, values = self._potentials(
+                reduce(np.add, changes), nuclei.coefficients(lefts)
+            )
+            return applied(on_electrons, blocks) | nuclei.applied(values)
 
         return response
 
@@ -68,18 +72,16 @@ class BetweenGroups:
         self._charges = charges
         self._indices = tuple(index for group in charges.groups for index in group.members)
 
-    def _potentials(self, densities: ByBlock) -> ByBlock:
-        charges = self._charges
-        coefficients = charges.coefficients(densities)
-        forward, backward = charges.between_groups.both_ways(coefficients, coefficients)
-        return charges.potentials(forward + backward)
+    def _values(self, coefficients: Array) -> Array:
+        return np.add(*self._charges.between_groups.both_ways(coefficients, coefficients))
 
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
-        potentials = self._potentials({index: blocks[index].densities for index in self._indices})
+        charges = self._charges
+        densities = {index: blocks[index].densities for index in self._indices}
+        potentials = charges.potentials(self._values(charges.coefficients(densities)))
         part = Part(self.name, Form.LINEAR, self._indices, potentials)
         return Contribution(0.5 * trace(potentials, blocks), potentials, [part])
 
     def response(self, blocks: Sequence[Block]) -> Response:
-        return lambda lefts: applied(
-            self._potentials(density_changes(blocks, lefts, self._indices)), blocks
-        )
+        nuclei = MovingCharges(self._charges, blocks)
+        return lambda lefts: nuclei.applied(self._values(nuclei.coefficients(lefts)))

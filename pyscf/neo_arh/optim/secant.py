@@ -148,13 +148,13 @@ class _Secants:
 def _orthonormaliser(metric: Array, errors: Array | None = None) -> Array:
     """Gram-Schmidt coefficients, as rows, that skip each direction lost in its errors."""
     metric, rows = (metric + metric.T) / 2, np.empty((0, len(metric)))
-    for index in range(len(metric)):
-        row = np.eye(1, len(metric), index)[0]
+    round_off = _DEPENDENT**2 * abs(np.diag(metric))
+    for row in np.eye(len(metric)):
         # Without the second pass, round-off shows as negative curvature in a long history.
         for _ in range(2):
             row -= (rows @ (metric @ row)) @ rows
         square = row @ metric @ row
-        noise = _DEPENDENT**2 * (row**2 @ abs(np.diag(metric)))
+        noise = row**2 @ round_off
         if errors is not None and len(rows):
             noise += row**2 @ errors**2
         if square > noise:
