@@ -8,9 +8,9 @@ from pyscf import neo_arh as neo
 from pyscf import scf
 
 
-def high_spin(name, spin, guess, args):
+def high_spin(name, spin, args):
     mol = iron_cluster(args.geometries, name, spin, max_memory=8000, verbose=args.verbose)
-    return summary(scf.UHF(mol).arh().run(init_guess=guess, conv_tol_grad=GRADIENT))
+    return summary(scf.UHF(mol).arh().run(conv_tol_grad=GRADIENT))
 
 
 def low_spin(name, starts, args):
@@ -20,10 +20,9 @@ def low_spin(name, starts, args):
 
 
 JOBS = {
-    "2Fe-high-minao": partial(high_spin, "fe2s2", 10, "minao"),
-    "2Fe-high-atom": partial(high_spin, "fe2s2", 10, "atom"),
+    "2Fe-high": partial(high_spin, "fe2s2", 10),
     "2Fe-low-2-starts": partial(low_spin, "fe2s2", 2),
-    "4Fe-high-minao": partial(high_spin, "fe4s4", 20, "minao"),
+    "4Fe-high": partial(high_spin, "fe4s4", 20),
     "4Fe-low-1-start": partial(low_spin, "fe4s4", 1),
 }
 

@@ -25,7 +25,7 @@ from .nuclear_fit import fitted_expansion
 from .pairs import EXACT_OVERLAP, Pairs, significant_shells
 
 #: No piece of a direct build is larger than this, unless one shell pair makes it so.
-_PIECE_BYTES = 1.5e8
+_PIECE_BYTES = 3e8
 
 
 class Charges:
@@ -152,7 +152,8 @@ class ExactCharges(Charges):
 
     def __init__(self, groups: Sequence[Group], mol: gto.Mole, memory: float) -> None:
         pairs = Pairs(mol)
-        most_pairs = max(min(_PIECE_BYTES * 2, memory), _PIECE_BYTES / 5) / (8 * pairs.size)
+        # One piece is still held while the next is computed.
+        most_pairs = max(min(_PIECE_BYTES, memory / 2), _PIECE_BYTES / 10) / (8 * pairs.size)
         self._segments = [list(_segments(group.basis, most_pairs)) for group in groups]
         maps = [_pair_map(s, g.basis.nao) for s, g in zip(self._segments, groups, strict=True)]
         super().__init__(groups, pairs, maps)

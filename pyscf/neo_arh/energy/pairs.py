@@ -60,5 +60,6 @@ class Pairs:
             shells = (first, last, 0, last, 0, auxiliary.nbas)
             slab = aux_e2(mol, auxiliary, aosym="s2ij", shls_slice=shells).T
             span = slice(*np.searchsorted(self.kept, offsets[[first, last]]))
-            yield span, slab.take(self.kept[span] - offsets[first], axis=1)
+            kept = self.kept[span] - offsets[first]
+            yield span, slab if kept.size == slab.shape[1] else slab.take(kept, axis=1)
             first = last
