@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
-from molecules import AMIDOGEN, HYDROGEN, plain, quantum
+from molecules import AMIDOGEN, HYDROGEN, STRETCHED_HYDROGEN, plain, quantum
 
 from pyscf import dft, lib, scf
 from pyscf import neo_arh as neo
 from pyscf.neo_arh.energy import charges, exact_jk, interaction, resources
 from pyscf.neo_arh.energy.fitted_jk import FittedJK
+from pyscf.neo_arh.optim.curvature import Curvature
 from pyscf.neo_arh.problem import cheap_level, verification
+from pyscf.neo_arh.problem.ordinary import Problem
 
 CASES = {
     "RHF": lambda: scf.RHF(plain(basis="def2-svp")),
@@ -75,7 +77,7 @@ def test_a_medium_system_is_checked_on_the_cheap_level_alone(monkeypatch, name):
 
 def test_the_fitted_check_leaves_a_saddle_and_spares_given_integrals(monkeypatch):
     monkeypatch.setattr(cheap_level, "_SMALL_FOR_CHECK", 10)
-    mol = plain("H 0 0 0; H 0 0 2.5", basis="def2-svp")
+    mol = plain(STRETCHED_HYDROGEN, basis="def2-svp")
     fitted, given = (
         scf.UHF(mol).arh().run(_eri=eri, init_guess_breaksym=0)
         for eri in (None, mol.intor("int2e", aosym="s8"))
@@ -83,6 +85,36 @@ def test_the_fitted_check_leaves_a_saddle_and_spares_given_integrals(monkeypatch
     assert fitted.builds.fitted and not given.builds.fitted
     assert fitted.e_tot == pytest.approx(given.e_tot, abs=1e-8)
     assert fitted.e_tot < scf.RHF(mol).kernel() - 0.1
+
+
+def test_a_false_instability_of_the_cheap_level_hides_no_true_one(monkeypatch):
+    def stiffest(self, point):
+        return Curvature(np.eye(point.diagonal.size)[point.diagonal.argmax()], -1.0, -1.0)
+
+    monkeypatch.setattr(verification.Verifier, "_cheap", stiffest)
+    mol = plain(STRETCHED_HYDROGEN, basis="def2-svp")
+    mf = scf.UHF(mol).arh().run(two_level=True, init_guess_breaksym=0)
+    assert mf.converged and mf.e_tot < scf.RHF(mol).kernel() - 0.1
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dft.UKS(plain("O 0 0 0", spin=2), xc="scan"),
+        lambda: neo.HF(quantum(HYDROGEN, basis="6-31g**", nuc_basis="1s1p")),
+        lambda: neo.HF(quantum(HYDROGEN, basis="6-31g**", nuc_basis="3s3p2d")),
+    ],
+)
+def test_the_cheap_level_errs_by_less_than_a_clear_margin(make):
+    mf = make().arh().run(verify_minimum=False).set(two_level=True)
+    problem = mf._problem(exact_jk.Builds(), approximate=True)
+    point = problem.exact.evaluate(problem.stored_blocks())
+    scale = np.diag(np.maximum(abs(point.diagonal), 0.02) ** -0.5)
+    cheap, exact = (
+        np.linalg.eigvalsh([scale @ hessian(row) for row in scale])[0]
+        for hessian in (point.hessian(e.responses(point)) for e in (problem.checked, problem.exact))
+    )
+    assert 0 < abs(cheap - exact) < problem.clear_margin / 2
 
 
 def test_few_protons_add_little_to_the_check():
@@ -136,7 +168,7 @@ def test_a_users_test_of_changes_is_not_fooled_by_a_correction():
 
 @pytest.mark.parametrize(("tolerated", "most_builds"), [(0.2, 3), (0.0, 99)])
 def test_a_soft_mode_is_confirmed_by_one_exact_product(monkeypatch, tolerated, most_builds):
-    monkeypatch.setattr(verification, "_UNCLEAR", 10.0)
+    monkeypatch.setattr(Problem, "clear_margin", 10.0)
     monkeypatch.setattr(verification, "_TOLERATED_ERROR", tolerated)
     mf = scf.RHF(plain(basis="def2-svp")).arh().run(two_level=True)
     assert mf.converged and 3 <= mf.builds.exact <= most_builds

@@ -102,11 +102,16 @@ def coarse_integration(mf: Any) -> dict[str, Any]:
         # Built here, or PySCF would prune it and put the result on the object.
         return dft.Grids(mf.mol).set(level=level, verbose=0).build(with_non0tab=True)
 
-    grids = grids_of(_COARSE_LEVEL)
+    integrator, kind = getattr(mf, private_api.INTEGRATOR), private_api.functional_kind(mf)
+    if kind == "MGGA":
+        # On another grid, the kernel of a meta-GGA can give a soft mode the wrong sign.
+        grids = mf.grids.copy().set(verbose=0)
+        grids = grids.build(with_non0tab=True) if grids.coords is None else grids
+    else:
+        grids = grids_of(min(_COARSE_LEVEL, mf.grids.level))
     settings = {"grids": grids, "second_grids": None}
     if mf.do_nlc():
         settings["nlcgrids"] = grids_of(0)
-    integrator, kind = getattr(mf, private_api.INTEGRATOR), private_api.functional_kind(mf)
     is_usual = type(integrator) is dft.numint.NumInt and kind in VARIABLES
     if is_usual and TabulatedNumInt.size_in_bytes(grids, kind) < free_bytes(mf.max_memory) / 3:
         settings[private_api.INTEGRATOR] = TabulatedNumInt(integrator, grids, kind)

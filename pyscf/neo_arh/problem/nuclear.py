@@ -46,6 +46,9 @@ class NuclearProblem(Problem):
     `epc` names the correlation functional, and `pinned` constrains the positions.
     """
 
+    #: Fitted charges shift it by 1e-3 for PB4-D, but by up to 0.04 for a poor nuclear basis.
+    clear_margin = 0.1
+
     def __init__(
         self, mf: Any, builds: Builds, approximate: bool, host: Any, epc: str | None, pinned: bool
     ) -> None:

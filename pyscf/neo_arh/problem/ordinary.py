@@ -40,6 +40,9 @@ class Problem:
         two_level: whether `cheap` also saves electronic builds, and so is worth minimising.
     """
 
+    #: The cheap level shifts the margin of the minimum check by well under this.
+    clear_margin = 5e-3
+
     def __init__(self, mf: Any, builds: Builds, approximate: bool, host: Any = None) -> None:
         self.mf, self.builds, self.host = mf, builds, host or mf
         refuse_unsupported(mf)

@@ -11,9 +11,9 @@ from ..optim.curvature import Curvature, probe_curvature
 from ..optim.point import Point
 from .ordinary import Problem
 
-#: Fitting and coarse grids shift a margin by well under this.
+#: A margin of the cheap level that is nearer to zero than this may have the wrong sign.
 _UNCLEAR = 5e-3
-#: Between this and the figure above, the cheap level is believed if its error is as small as below.
+#: A positive one above this is believed if its error is as small as below.
 _HOPELESS = 3e-4
 _TOLERATED_ERROR = 0.2
 #: A verdict holds within this fraction of its margin, measured as a distance.
@@ -57,14 +57,17 @@ class Verifier:
         return found if found.margin < -_UNCLEAR else None
 
     def _is_confirmed(self, point: Point, found: Curvature) -> bool:
-        """Whether one exact product shows the cheap level's error to be small beside its value."""
-        if abs(found.margin) > _UNCLEAR:
+        """Whether the cheap level's error is small beside its value; one exact product may tell.
+
+        A false instability would hide the true ones, so none is taken on trust.
+        """
+        if found.margin > self._problem.clear_margin:
             return True
-        if found.margin < _HOPELESS:
+        if -_UNCLEAR <= found.margin < _HOPELESS:
             return False
         hessian = point.hessian(self._problem.exact.responses(point))
         error = found.direction @ hessian(found.direction) - found.value
-        return bool(abs(error) < _TOLERATED_ERROR * found.value)
+        return bool(abs(error) < _TOLERATED_ERROR * abs(found.value))
 
     def instability(self, point: Point) -> Curvature | None:
         problem = self._problem
