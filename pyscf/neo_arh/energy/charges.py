@@ -8,7 +8,6 @@ that follows is products of matrices and vectors.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -49,12 +48,6 @@ class Charges:
         self.slices = [slice(*bounds) for bounds in pairwise(ends)]
         self.size = ends[-1]
 
-    @cached_property
-    def unfolded(self) -> list[Any]:
-        """The maps with rows (coefficient, function), to act on one index of a density."""
-        sizes = [len(group.overlap) for group in self.groups]
-        return [m.reshape((-1, size)) for m, size in zip(self.maps, sizes, strict=True)]
-
     def coefficients(self, densities: ByBlock) -> Array:
         totals = [sum(densities[index] for index in group.members) for group in self.groups]
         return np.concatenate([m @ np.ravel(d) for m, d in zip(self.maps, totals, strict=True)])
@@ -75,16 +68,10 @@ class MovingCharges:
 
     def __init__(self, charges: Charges, blocks: Sequence[Block]) -> None:
         self._size, self._members = charges.size, {}
-        for group, matrix, span in zip(
-            charges.groups, charges.unfolded, charges.slices, strict=True
-        ):
+        for group, matrix, span in zip(charges.groups, charges.maps, charges.slices, strict=True):
             for index in group.members:
-                occupied = blocks[index].occupied
-                # With many nuclei in a group, the pairs' dense product would be huge and empty.
-                sparse = scipy.sparse.issparse(matrix) and blocks[index].nocc > 1
-                half = matrix @ (scipy.sparse.csr_array(occupied) if sparse else occupied)
-                half = half.reshape((-1, occupied.size))
-                self._members[index] = span, half, half.T, (1, *occupied.shape)
+                half = _contracted(matrix, blocks[index].occupied)
+                self._members[index] = span, half, half.T, (1, *blocks[index].occupied.shape)
 
     def coefficients(self, lefts: Sequence[Array]) -> Array:
         """Their change under rotations X, given C X."""
@@ -99,6 +86,18 @@ class MovingCharges:
             index: (transposed @ values[span]).reshape(shape)
             for index, (span, _, transposed, shape) in self._members.items()
         }
+
+
+def _contracted(matrix: Any, occupied: Array) -> Any:
+    """sum_q M[c, pq] C[q, i] as a matrix [c, pi], dense or sparse as M is."""
+    nao, nocc = occupied.shape
+    if not scipy.sparse.issparse(matrix):
+        return (matrix.reshape(-1, nao) @ occupied).reshape(len(matrix), -1)
+    p, q = np.divmod(matrix.indices, nao)
+    values, columns = matrix.data[:, None] * occupied[q], p[:, None] * nocc + np.arange(nocc)
+    return scipy.sparse.csr_array(
+        (values.ravel(), columns.ravel(), matrix.indptr * nocc), (matrix.shape[0], occupied.size)
+    )
 
 
 class _Segment(NamedTuple):
