@@ -245,7 +245,8 @@ def test_refusals(make, cause):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("electron_hessian", "full"), ("trust_radius", -1), ("history_size", 2.5)]
+    ("name", "value"),
+    [("electron_hessian", "full"), ("trust_radius", -1), ("history_size", 2.5), ("seed", None)],
 )
 def test_bad_options_are_named(name, value):
     with pytest.raises(ValueError, match=name):

@@ -89,7 +89,7 @@ class Minima(list[Any]):
         self.failures = failures
         self._rows = [entry.row(found[0].mf.e_tot) for entry in found]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         header = (
             f"  # {'energy/Ha':>17s} {'above/mHa':>10s} {'<S^2>':>8s}  {'start':20s} local spins"
         )

@@ -67,7 +67,8 @@ def check(mf: Any) -> None:
     for name in ("electron_hessian", "nuclear_hessian"):
         require(name, getattr(mf, name) in ("arh", "exact"), "'arh' or 'exact'")
     require("two_level", mf.two_level in (None, True, False), "None, True or False")
-    for name, least in (("history_size", 0), ("davidson_max_cycle", 1), ("start_vectors", 1)):
+    counts = {"seed": 0, "history_size": 0, "davidson_max_cycle": 1, "start_vectors": 1}
+    for name, least in counts.items():
         value = getattr(mf, name)
         require(
             name, isinstance(value, Integral) and int(value) >= least, f"an integer from {least} up"
