@@ -15,7 +15,7 @@ from ..optim.point import ByBlock, Response, summed
 from ..optim.secant import Form, Part
 from .charges import Charges, MovingCharges
 from .spin import SpinCase
-from .total import Contribution, Role, applied, trace
+from .total import Contribution, Role, applied, density_changes, trace
 
 
 class ElectronsWithNuclei:
@@ -53,9 +53,9 @@ class ElectronsWithNuclei:
         nuclei = MovingCharges(self._charges, blocks)
 
         def response(lefts: Sequence[Array]) -> ByBlock:
-            changes = [blocks[k].density_change(lefts[k])[0] for k in self._spin.indices]
+            changes = density_changes(blocks, lefts, self._spin.indices)
             on_electrons, values = self._potentials(
-                reduce(np.add, changes), nuclei.coefficients(lefts)
+                reduce(np.add, changes.values())[0], nuclei.coefficients(lefts)
             )
             return applied(on_electrons, blocks) | nuclei.applied(values)
 

@@ -12,7 +12,7 @@ from ..optim.point import Point
 from .ordinary import Problem
 
 #: A margin of the cheap level that is nearer to zero than this may have the wrong sign.
-_UNCLEAR = 5e-3
+_UNCLEAR = Problem.clear_margin
 #: A positive one above this is believed if its error is as small as below.
 _HOPELESS = 3e-4
 _TOLERATED_ERROR = 0.2
