@@ -8,28 +8,44 @@ from pathlib import Path
 from pyscf import dft, gto, scf
 from pyscf import neo_arh as neo
 
+FOLDER = Path(__file__).parent
 GRADIENT = 1e-5
 WATER_CLUSTERS = ("h3o+", "h5o2+", "h9o4+", "h11o5+", "h13o6+")
 
 
-def parser(description, geometries=False):
+def parser(description, quick):
+    """`quick` says what the short form of the script runs."""
     arguments = argparse.ArgumentParser(description=description)
-    if geometries:
-        arguments.add_argument("geometries", type=Path, help="the folder of XYZ files")
-    arguments.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    arguments.add_argument("--quick", action="store_true", help=quick)
+    arguments.add_argument("--output", type=Path, default=FOLDER / "results")
     return arguments
 
 
-def water_cluster(folder, name, **options):
-    basis = "def2-svp" if name == "h43o21+" else "def2-tzvp"
-    return neo.M(atom=folder / f"{name}.xyz", basis=basis, charge=1, verbose=0, **options)
+def output_folder(args):
+    """Quick runs have their own, so that they neither pass for full results nor replace them."""
+    return args.output / "quick" if args.quick else args.output
 
 
-def iron_cluster(folder, name, spin, **options):
-    options = {"verbose": 0} | options
-    return gto.M(
-        atom=str(folder / f"{name}.xyz"), basis="def2-svp", charge=-2, spin=spin, **options
-    )
+def geometry(name):
+    return str(FOLDER / "geometries" / f"{name}.xyz")
+
+
+def read_cases(name):
+    return json.loads((FOLDER / "cases" / f"{name}.json").read_text())
+
+
+def case_molecule(build, case):
+    """`build` is `gto.M` or `neo.M`. A case lists its atoms, or names a geometry file."""
+    atom = "; ".join(case["atoms"]) if "atoms" in case else geometry(case["geometry"])
+    return build(atom=atom, verbose=0, **case["molecule"])
+
+
+def water_cluster(name, **options):
+    return neo.M(atom=geometry(name), basis="def2-tzvp", charge=1, verbose=0, **options)
+
+
+def iron_cluster(name, spin, basis="def2-svp", **options):
+    return gto.M(atom=geometry(name), basis=basis, charge=-2, spin=spin, **options)
 
 
 def mean_field(method, mol):

@@ -1,6 +1,6 @@
 """Molecules that DIIS converges without trouble: do we need more builds than it does?"""
 
-from common import GRADIENT, counted, header, mean_field, row
+from common import GRADIENT, counted, header, mean_field, parser, row
 
 from pyscf import gto
 
@@ -24,6 +24,7 @@ CASES = [
     ("O2", "O 0 0 0; O 0 0 1.21", 2, "UKS", "pbe0"),
     ("NH2", "N 0 0 0.14; H 0 0.8 -0.5; H 0 -0.8 -0.5", 1, "UKS", "svwn"),
 ]
+QUICK_CASES = ("H2O", "CH3", "CH2", "N2", "NH2")
 
 
 def prepared(atom, spin, method, xc):
@@ -34,9 +35,12 @@ def prepared(atom, spin, method, xc):
 if __name__ == "__main__":
     import pyscf.neo_arh  # noqa: F401
 
+    args = parser(__doc__, quick="one molecule for each method").parse_args()
     header("molecule", "method", "DIIS builds", "our builds", "energy difference")
     totals = [0, 0]
     for name, *case in CASES:
+        if args.quick and name not in QUICK_CASES:
+            continue
         diis = prepared(*case)
         calls = counted(diis)
         ours = prepared(*case).arh().run(verify_minimum=False)

@@ -1,22 +1,41 @@
 """Hard ordinary SCF problems: energy and J/K builds beside PySCF's own solvers.
 
-The JSON file lists cases as {"name", "method", "mol", "settings", "lowest"} and optionally
-"density_fit". Energies are in mHa above "lowest"; * marks a run that did not converge. The last
-column is the lowest eigenvalue of PySCF's Hessian, made dense, at the result of .arh().
+The cases are in cases/hard_cases.json. Energies are in mHa above the lowest known one; * marks a
+run that did not converge. The last column is the lowest eigenvalue of PySCF's Hessian, made dense,
+at the result of .arh().
 """
 
-import json
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse.linalg
-from common import GRADIENT, Results, counted, header, mean_field, parser, row, summary
+from common import (
+    GRADIENT,
+    Results,
+    case_molecule,
+    counted,
+    header,
+    mean_field,
+    output_folder,
+    parser,
+    read_cases,
+    row,
+    summary,
+)
 
 from pyscf import gto, scf
 from pyscf import neo_arh as neo
 from pyscf.soscf import newton_ah
 
+CASES = read_cases("hard_cases")
+QUICK_CASES = ("h4_square", "h2_stretched", "o_atom_irreps", "c2_uhf")
+COLUMNS = {
+    "DIIS": "DIIS",
+    "Newton": "`.newton()`",
+    "followed": "followed",
+    "arh": "`.arh()`",
+    "search": "`find_minima`",
+}
 REACHED = 1e-5
 MOST_RESTARTS = 10
 #: Kohn-Sham products are slow, so beyond this size an iterative solver takes the dense one's place.
@@ -24,7 +43,7 @@ LARGEST_DENSE = {True: 200, False: 2000}
 
 
 def prepared(case):
-    mf = mean_field(case["method"], gto.M(verbose=0, **case["mol"])).set(**case["settings"])
+    mf = mean_field(case["method"], case_molecule(gto.M, case)).set(**case["settings"])
     if "irrep_nelec" in case["settings"]:
         mf.irrep_nelec = {k: v if np.isscalar(v) else tuple(v) for k, v in mf.irrep_nelec.items()}
     return mf.density_fit() if case.get("density_fit") else mf
@@ -74,12 +93,13 @@ def pyscf_eigenvalue(mf):
     return 2 * values[0]
 
 
+def with_builds(mf):
+    return summary(mf) | {"builds": mf.builds.exact + mf.builds.fitted}
+
+
 def ours(case):
     mf = prepared(case).arh().run()
-    return summary(mf) | {
-        "builds": mf.builds.exact + mf.builds.fitted,
-        "eigenvalue": pyscf_eigenvalue(mf),
-    }
+    return with_builds(mf) | {"eigenvalue": pyscf_eigenvalue(mf)}
 
 
 def search(case):
@@ -93,19 +113,50 @@ def cell(run, lowest):
     return text + "*" * (not run["converged"]) + (f" ({run['builds']})" if "builds" in run else "")
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("cases", type=Path)
-    args = arguments.parse_args()
-    results, columns = Results(args.output / "hard_cases.json"), {}
-    header("case", "DIIS", "`.newton()`", "followed", "`.arh()`", "`find_minima`", "eigenvalue")
-    for case in json.loads(args.cases.read_text())["cases"]:
-        name, lowest = case["name"], case["lowest"]
-        runs = results.get(f"{name} pyscf", partial(pyscf_runs, case))
+def total(runs):
+    """Of one solver's runs, by the name of the case."""
+    reached = sum(
+        run["converged"] and run["energy"] < CASES[name]["lowest_known_energy"] + REACHED
+        for name, run in runs.items()
+    )
+    builds = sum(run.get("builds", 0) for run in runs.values())
+    return f"{reached} ({builds})" if builds else reached
+
+
+def arh_table(names):
+    header("case", COLUMNS["arh"])
+    runs = {}
+    for name in names:
+        runs[name] = with_builds(prepared(CASES[name]).arh().run())
+        row(name, cell(runs[name], CASES[name]["lowest_known_energy"]))
+    row("reached (builds)", total(runs))
+
+
+def full_table(names, results):
+    header("case", *COLUMNS.values(), "eigenvalue")
+    table = {}
+    for name in names:
+        case = CASES[name]
+        table[name] = runs = results.get(f"{name} pyscf", partial(pyscf_runs, case))
         runs["arh"] = results.get(f"{name} arh", partial(ours, case))
         runs["search"] = results.get(f"{name} search", partial(search, case))
-        row(name, *(cell(run, lowest) for run in runs.values()), f"{runs['arh']['eigenvalue']:.0e}")
-        for key, run in runs.items():
-            reached = run["converged"] and run["energy"] < lowest + REACHED
-            columns[key] = columns.get(key, 0) + np.array([reached, run.get("builds", 0)])
-    row("reached (builds)", *(f"{n} ({b})" if b else n for n, b in columns.values()), "")
+        cells = [cell(runs[key], case["lowest_known_energy"]) for key in COLUMNS]
+        row(name, *cells, f"{runs['arh']['eigenvalue']:.0e}")
+    totals = [total({name: runs[key] for name, runs in table.items()}) for key in COLUMNS]
+    row("reached (builds)", *totals, "")
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, quick="four small cases")
+    arguments.add_argument(
+        "--cases", nargs="+", choices=CASES, metavar="NAME", help="any of: %(choices)s"
+    )
+    arguments.add_argument(
+        "--only-arh", action="store_true", help="the column of .arh() alone, always run afresh"
+    )
+    args = arguments.parse_args()
+    names = args.cases or (QUICK_CASES if args.quick else CASES)
+    if args.only_arh:
+        arh_table(names)
+    else:
+        full_table(names, Results(output_folder(args) / "hard_cases.json"))

@@ -1,10 +1,8 @@
-"""The tables and figures of Feldmann, Baiardi and Reiher, arXiv:2210.10170.
+"""The water table and the figures of Feldmann, Baiardi and Reiher, arXiv:2210.10170.
 
 Finished runs are kept, so an interrupted call continues where it stopped. Table cells give
 iterations (for Newton: J/K builds, the paper's micro-iterations); * marks no convergence.
 """
-
-from functools import partial
 
 import numpy as np
 from common import (
@@ -12,7 +10,7 @@ from common import (
     WATER_CLUSTERS,
     Results,
     header,
-    iron_cluster,
+    output_folder,
     parser,
     row,
     summary,
@@ -40,31 +38,19 @@ MIXED = {
     "ARH, exact electrons": {"electron_hessian": "exact"},
     "ARH, default": {},
 }
-IRON_SOLVERS = {
-    "ARH, published": lambda mf: mf.arh(published=True).set(start_noise=0.1),
-    "ARH, default": lambda mf: mf.arh(),
-    "Newton, published": lambda mf: mf.trah(published=True).set(
-        start_noise=0.1, davidson_max_cycle=16
-    ),
-}
-IRON_STATES = {
-    "2Fe-high": ("fe2s2", 10),
-    "2Fe-low": ("fe2s2", 0),
-    "4Fe-high": ("fe4s4", 20),
-    "4Fe-low": ("fe4s4", 0),
-}
 
 
 class Paper:
     def __init__(self, args):
-        self._args, self._results = args, Results(args.output / "paper.json")
+        self._args, self._folder = args, output_folder(args)
+        self._results = Results(self._folder / "paper.json")
         self._classical = (None, None)
 
     def classical(self, name):
         """The converged ordinary SCF that the paper starts from, and does not count."""
         if self._classical[0] != name:
             self._classical = None, None
-            mol = water_cluster(self._args.geometries, name, max_memory=self._args.max_memory)
+            mol = water_cluster(name, max_memory=self._args.max_memory)
             self._classical = name, scf.RHF(mol).arh().run(verify_minimum=False, two_level=False)
         return self._classical[1]
 
@@ -89,35 +75,17 @@ class Paper:
         row("energy", *(f"{min(values):.6f}" for values in energies))
         row("spread of the six", *(f"{np.ptp(values):.0e}" for values in energies))
 
-    def iron(self, state, solver):
-        mol = iron_cluster(
-            self._args.geometries, *IRON_STATES[state], max_memory=self._args.max_memory
-        )
-        mf = scf.UHF(mol).set(init_guess="atom", conv_tol_grad=GRADIENT, verbose=self._args.verbose)
-        if solver == "DIIS":
-            mf = mf.density_fit().run(max_cycle=100)
-            energy = mf.undo_df().energy_tot()
-            return {"energy": energy, "converged": bool(mf.converged), "cycles": mf.cycles}
-        # Steps on fitted integrals; the energy and the gradient at the end are exact.
-        return summary(IRON_SOLVERS[solver](mf).run(two_level=True, max_cycle=1000))
+    def from_core_guess(self, name, solver, **options):
+        return self.water(name, solver, "pb4-f1", nuc_init_guess="core", **options)
 
-    def iron_table(self, states, solvers):
-        header("solver", *states)
-        for solver in solvers:
-            runs = [
-                self._results.get(f"{s} {solver}", partial(self.iron, s, solver)) for s in states
-            ]
-            row(solver, *(f"{run['energy']:.6f} ({count(run, solver)})" for run in runs))
-
-    def figures(self):
-        folder, core = (
-            self._args.output,
-            partial(self.water, nuc_basis="pb4-f1", nuc_init_guess="core"),
-        )
+    def convergence_figure(self):
         names = ("DIIS, alternating", "ARH, published", "Newton, published", "ARH, default")
-        draw_convergence({name: core("h3o+", name) for name in names}, folder / "convergence.png")
+        runs = {name: self.from_core_guess("h3o+", name) for name in names}
+        draw_convergence(runs, self._folder / "convergence.png")
+
+    def mixed_hessians(self):
         mixed = {
-            label: core(
+            label: self.from_core_guess(
                 "h5o2+",
                 label if label in SOLVERS else f"{label.split(',')[0]}, published",
                 **options,
@@ -127,9 +95,11 @@ class Paper:
         header("Hessian for H5O2+", "iterations")
         for label, run in mixed.items():
             row(label, count(run, ""))
-        draw_mixed(mixed, folder / "mixed_hessians.png")
-        mf = neo.HF(water_cluster(self._args.geometries, "h3o+")).run().arh(published=True)
-        draw_hessian(mf.dense_hessian(), folder / "hessian.png")
+        draw_mixed(mixed, self._folder / "mixed_hessians.png")
+
+    def hessian_figure(self):
+        mf = neo.HF(water_cluster("h3o+")).run().arh(published=True)
+        draw_hessian(mf.dense_hessian(), self._folder / "hessian.png")
 
 
 def count(run, solver):
@@ -138,22 +108,13 @@ def count(run, solver):
 
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, geometries=True)
-    arguments.add_argument("--quick", action="store_true", help="two clusters and the figures")
-    arguments.add_argument("--water", nargs="*", choices=WATER_CLUSTERS, default=WATER_CLUSTERS)
-    arguments.add_argument("--iron", nargs="*", choices=IRON_STATES, default=list(IRON_STATES))
-    arguments.add_argument(
-        "--iron-solvers",
-        nargs="+",
-        choices=[*IRON_SOLVERS, "DIIS"],
-        default=[*IRON_SOLVERS, "DIIS"],
-    )
+    arguments = parser(__doc__, quick="the column and the two figures of H3O+")
+    arguments.add_argument("--water", nargs="+", choices=WATER_CLUSTERS)
     arguments.add_argument("--max-memory", type=int, default=12000)
-    arguments.add_argument("--verbose", type=int, default=0)
     args = arguments.parse_args()
     paper = Paper(args)
-    if args.water:
-        paper.water_table(args.water[:2] if args.quick else args.water)
-        paper.figures()
-    if args.iron and not args.quick:
-        paper.iron_table(args.iron, args.iron_solvers)
+    paper.water_table(args.water or (WATER_CLUSTERS[:1] if args.quick else WATER_CLUSTERS))
+    paper.convergence_figure()
+    paper.hessian_figure()
+    if not args.quick:
+        paper.mixed_hessians()

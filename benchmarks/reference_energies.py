@@ -1,48 +1,53 @@
 """NEO energies against those of other programs.
 
-The JSON file lists cases as {"name", "cls", "mol", "args", "energy" or "at_most", "tol"} and
-optionally "gradient". XYZ paths in it are relative to the folder above its own.
+The cases are in cases/reference_energies.json. Where the other program does not converge, a case
+has an upper bound in the place of an energy. The exit status is 1 if any case disagrees.
 """
 
-import argparse
-import json
-from pathlib import Path
-
-from common import GRADIENT, header, row
+from common import GRADIENT, case_molecule, header, parser, read_cases, row
 
 from pyscf import neo_arh as neo
 
+CASES = read_cases("reference_energies")
+QUICK_CASES = ("hcn_kiwi", "water_chronus", "h2_no_com", "h3o+", "hcn_epc17-2", "water_cneo")
 GRADIENT_TOLERANCE = 1e-5
 
+
+def prepared(case):
+    return getattr(neo, case["method"])(case_molecule(neo.M, case), **case["settings"])
+
+
+def error_and_agreement(energy, case):
+    if "upper_bound" in case:
+        return energy - case["upper_bound"], energy < case["upper_bound"]
+    return energy - case["energy"], abs(energy - case["energy"]) < case["tolerance"]
+
+
 if __name__ == "__main__":
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("cases", type=Path)
+    arguments = parser(__doc__, quick="six small cases, with every source among them")
     arguments.add_argument("--solver", choices=("arh", "trah"), default="arh")
-    arguments.add_argument("--skip", nargs="*", default=[], help="names of cases")
+    arguments.add_argument("--skip", nargs="+", choices=CASES, default=[], metavar="NAME")
     arguments.add_argument("--plain", action="store_true", help="one level, no minimum check")
     args = arguments.parse_args()
     header(
         "case", "error", "within", "iterations", "exact builds", "fitted builds", "gradient error"
     )
     failed = False
-    for case in json.loads(args.cases.read_text())["cases"]:
-        if case["name"] in args.skip:
+    for name in QUICK_CASES if args.quick else CASES:
+        if name in args.skip:
             continue
-        options = case["mol"]
-        if options["atom"].endswith(".xyz"):
-            options["atom"] = args.cases.resolve().parents[1] / options["atom"]
-        mf = getattr(neo, case["cls"])(neo.M(verbose=0, **options), **case["args"])
-        mf = getattr(mf, args.solver)().set(conv_tol_grad=GRADIENT)
+        case = CASES[name]
+        mf = getattr(prepared(case), args.solver)().set(conv_tol_grad=GRADIENT)
         mf.run(**({"two_level": False, "verify_minimum": False} if args.plain else {}))
-        error = mf.e_tot - (case["energy"] or case["at_most"])
-        within = mf.converged and (abs(error) < case["tol"] if case["energy"] else error < 0)
+        error, agrees = error_and_agreement(mf.e_tot, case)
+        within = mf.converged and agrees
         slope = (
             f"{abs(mf.Gradients().kernel() - case['gradient']).max():.0e}"
             if "gradient" in case
             else ""
         )
         row(
-            case["name"],
+            name,
             f"{error:.0e}",
             within,
             mf.cycles,

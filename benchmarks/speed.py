@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from common import header, parser, row
+from common import geometry, header, output_folder, parser, row
 
 PHASES = ("exact J/K", "fitted J/K", "nuclear")
 SERIAL_BLAS = {"OPENBLAS_NUM_THREADS": "1"}
@@ -39,6 +39,7 @@ JOBS = {
     "h9o4+ B3LYP": Job("NEO-B3LYP", "h9o4+"),
     "fe2s2": Job("UHF", "fe2s2", "def2-svp", charge=-2, spin=10),
 }
+QUICK_JOBS = ("h3o+", "h5o2+")
 #: One basis for all sizes, to compare the growth of the nuclear and the electronic terms.
 SERIES = {5: "h5o2+", 13: "h13o6+", 43: "h43o21+"}
 
@@ -52,7 +53,7 @@ class Bench:
         self._args, self._baselines = args, {}
 
     def once(self, program, job, threads=None, options=None, recompute=False):
-        molecule = job._asdict() | {"atom": str(self._args.geometries / f"{job.geometry}.xyz")}
+        molecule = job._asdict() | {"atom": geometry(job.geometry)}
         del molecule["method"], molecule["geometry"]
         python = self._args.fork if program == "fork" else sys.executable
         request = json.dumps([program, job.method, molecule, options or {}, recompute])
@@ -62,6 +63,8 @@ class Bench:
 
     def with_best_threads(self, program, job):
         runs = [self.once(program, job, SERIAL_BLAS)]
+        if self._args.quick:
+            return runs[0]
         if runs[0]["seconds"] < SHORT:
             runs += [self.once(program, job, threads) for threads in OTHER_THREADS]
         if runs[0]["seconds"] < SHORT / 5:
@@ -87,7 +90,8 @@ class Bench:
                 if self._args.fork and job.method == "NEO-HF":
                     runs["fork"] = self.baseline("fork", job)
         seconds = runs["base"]["seconds"]
-        for _ in range(max((n for limit, n in ROUNDS.items() if seconds < limit), default=0)):
+        rounds = max((n for limit, n in ROUNDS.items() if seconds < limit), default=0)
+        for _ in range(0 if self._args.quick else rounds):
             for key, run in runs.items():
                 runs[key] = fastest(run, self.once(run["program"], job, run["threads"]))
         runs["ours"]["error"] = error
@@ -157,15 +161,18 @@ def draw(measured, path):
 
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, geometries=True)
-    arguments.add_argument("--jobs", nargs="*", choices=JOBS, default=list(JOBS))
+    arguments = parser(__doc__, quick="the two smallest clusters, without repeats")
+    arguments.add_argument("--jobs", nargs="+", choices=JOBS)
     arguments.add_argument("--fork", help="a Python that has the Yang group's fork")
     arguments.add_argument("--all-baselines-below", type=float, default=150, metavar="SECONDS")
     arguments.add_argument("--no-quarter", action="store_true", help="skip a quarter of the memory")
     args = arguments.parse_args()
-    args.output.mkdir(parents=True, exist_ok=True)
+    folder = output_folder(args)
+    folder.mkdir(parents=True, exist_ok=True)
     bench, measured = Bench(args), {}
     print("Ratios are to the baseline: PySCF's DIIS or, for fe2s2, one direct J/K build.")
+    if args.quick:
+        print("Quick form: single runs with one thread setting, so the ratios are rough.")
     phases = "% " + " / ".join((*PHASES, "rest"))
     header(
         "job",
@@ -179,11 +186,11 @@ if __name__ == "__main__":
         phases,
         "quarter memory",
     )
-    for name in args.jobs:
+    for name in args.jobs or (QUICK_JOBS if args.quick else JOBS):
         measured[name] = bench.measure(JOBS[name])
         report(name, measured[name])
-        (args.output / "speed.json").write_text(json.dumps(measured, indent=1))
+        (folder / "speed.json").write_text(json.dumps(measured, indent=1))
     if "h43o21+" in measured:
         bench.growth(measured)
     if any(JOBS[name] == Job("NEO-HF", name) for name in measured):
-        draw(measured, args.output / "speed.png")
+        draw(measured, folder / "speed.png")

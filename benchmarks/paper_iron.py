@@ -1,0 +1,101 @@
+"""The iron-sulfur table of Feldmann, Baiardi and Reiher, arXiv:2210.10170: UHF/def2-SVP.
+
+Cells give the energy and the iterations, or for Newton the J/K builds. Newton is given up once it
+has used the paper's own count, and DIIS after --diis-cycles; the cell then has the exact energy of
+the last point.
+"""
+
+from contextlib import suppress
+from functools import partial
+
+from common import GRADIENT, Results, header, iron_cluster, parser, row, summary
+
+from pyscf import df, scf
+from pyscf.neo_arh.energy.exact_jk import Builds
+from pyscf.neo_arh.energy.fitted_jk import FittedJK
+from pyscf.neo_arh.energy.pairs import CHEAP_OVERLAP, Pairs
+
+STATES = {
+    "2Fe-high": ("fe2s2", 10),
+    "2Fe-low": ("fe2s2", 0),
+    "4Fe-high": ("fe4s4", 20),
+    "4Fe-low": ("fe4s4", 0),
+}
+PAPER_NEWTON = dict(zip(STATES, (75, 386, 251, 446), strict=True))
+#: No Newton run is given up before this count.
+LEAST_PATIENCE = 100
+#: Steps on fitted integrals; the energy and the gradient at the end are exact.
+TWO_LEVELS = {"two_level": True, "max_cycle": 1000}
+
+
+class GivenUp(Exception):
+    pass
+
+
+def given_up(mf, dm, count):
+    return {"energy": scf.UHF(mf.mol).energy_tot(dm), "converged": False, "count": count}
+
+
+def arh(mf, state, published):
+    mf = mf.arh(published=published).run(start_noise=0.1 * published, **TWO_LEVELS)
+    return summary(mf) | {"count": mf.cycles}
+
+
+def newton(mf, state):
+    mf = mf.trah(published=True).set(start_noise=0.1, davidson_max_cycle=16, **TWO_LEVELS)
+    last = {}
+
+    def watch(envs):
+        last.update(envs)
+        # From here on, the builds are those of the exact correction and the minimum check.
+        arrived = envs["norm_gorb"] < 100 * GRADIENT
+        if mf.builds.fitted >= max(PAPER_NEWTON[state], LEAST_PATIENCE) and not arrived:
+            raise GivenUp
+
+    with suppress(GivenUp):
+        mf.run(callback=watch)
+        return summary(mf) | {"count": mf.builds.exact + mf.builds.fitted}
+    return given_up(mf, last["dm"], mf.builds.exact + mf.builds.fitted)
+
+
+def diis(mf, state):
+    """PySCF's loop on the fitted integrals of the other rows, which are faster than its own."""
+    mol = mf.mol
+    auxiliary = df.make_auxmol(mol, df.make_auxbasis(mol))
+    fitted = FittedJK(Pairs(mol, CHEAP_OVERLAP), auxiliary, Builds(), mf.max_memory)
+    mf.run(get_jk=fitted.for_density(None), direct_scf=False)
+    return given_up(mf, mf.make_rdm1(), mf.cycles) | {"converged": bool(mf.converged)}
+
+
+SOLVERS = {
+    "ARH, published": partial(arh, published=True),
+    "ARH, default": partial(arh, published=False),
+    "Newton, published": newton,
+    "DIIS": diis,
+}
+
+
+def solve(state, solver, args):
+    mol = iron_cluster(*STATES[state], max_memory=args.max_memory, verbose=args.verbose)
+    mf = scf.UHF(mol).set(init_guess="atom", conv_tol_grad=GRADIENT, max_cycle=args.diis_cycles)
+    return SOLVERS[solver](mf, state)
+
+
+def cell(run):
+    return f"{run['energy']:.6f} ({'' if run['converged'] else 'not converged in '}{run['count']})"
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, quick="the default solver on high-spin [2Fe-2S]")
+    arguments.add_argument("--states", nargs="+", choices=STATES, default=list(STATES))
+    arguments.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    arguments.add_argument("--diis-cycles", type=int, default=200)
+    arguments.add_argument("--max-memory", type=int, default=8000)
+    arguments.add_argument("--verbose", type=int, default=0)
+    args = arguments.parse_args()
+    states, solvers = (["2Fe-high"], ["ARH, default"]) if args.quick else (args.states, args.solvers)
+    results = Results(args.output / "paper_iron.json")
+    header("solver", *states)
+    for solver in solvers:
+        runs = [results.get(f"{s} {solver}", partial(solve, s, solver, args)) for s in states]
+        row(solver, *map(cell, runs))
