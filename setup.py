@@ -8,6 +8,7 @@ SOURCE = (ROOT / "pyscf" / "neo_arh" / "__init__.py").read_text(encoding="utf-8"
 
 EXTRAS = {"plot": ["matplotlib"], "geomopt": ["geometric"], "mpi": ["mpi4py"]}
 EXTRAS["test"] = ["pytest", "pytest-xdist", "basis_set_exchange", "matplotlib", "geometric"]
+EXTRAS["test"] += ["pyscf-dispersion"]
 EXTRAS["lint"] = ["ruff", "mypy"]
 
 setup(
@@ -20,6 +21,6 @@ setup(
     # No pyscf/__init__.py: it would hide PySCF itself.
     packages=find_namespace_packages(include=["pyscf.neo_arh", "pyscf.neo_arh.*"]),
     python_requires=">=3.10",
-    install_requires=["pyscf>=2.13", "numpy", "scipy>=1.8", "h5py"],
+    install_requires=["pyscf>=2.13", "numpy", "scipy>=1.8", "h5py", "threadpoolctl>=3.1"],
     extras_require=EXTRAS,
 )

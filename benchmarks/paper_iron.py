@@ -8,12 +8,12 @@ the last point.
 from contextlib import suppress
 from functools import partial
 
-from common import GRADIENT, Results, header, iron_cluster, parser, row, summary
+from common import GRADIENT, Results, header, iron_cluster, output_folder, parser, row, summary
 
 from pyscf import df, scf
-from pyscf.neo_arh.energy.exact_jk import Builds
-from pyscf.neo_arh.energy.fitted_jk import FittedJK
-from pyscf.neo_arh.energy.pairs import CHEAP_OVERLAP, Pairs
+from pyscf.neo_arh.integrals.fitted_jk import FittedJK
+from pyscf.neo_arh.integrals.jk import Builds
+from pyscf.neo_arh.integrals.pairs import CHEAP_OVERLAP, Pairs
 
 STATES = {
     "2Fe-high": ("fe2s2", 10),
@@ -93,8 +93,10 @@ if __name__ == "__main__":
     arguments.add_argument("--max-memory", type=int, default=8000)
     arguments.add_argument("--verbose", type=int, default=0)
     args = arguments.parse_args()
-    states, solvers = (["2Fe-high"], ["ARH, default"]) if args.quick else (args.states, args.solvers)
-    results = Results(args.output / "paper_iron.json")
+    states, solvers = (
+        (["2Fe-high"], ["ARH, default"]) if args.quick else (args.states, args.solvers)
+    )
+    results = Results(output_folder(args) / "paper_iron.json")
     header("solver", *states)
     for solver in solvers:
         runs = [results.get(f"{s} {solver}", partial(solve, s, solver, args)) for s in states]

@@ -46,7 +46,9 @@ def charge_bytes_to(kind, owner, size):
 
 
 def instrument():
-    from pyscf.neo_arh.energy import charges, correlation, exact_jk, fitted_jk, interaction
+    from pyscf.neo_arh.host import exact_jk
+    from pyscf.neo_arh.integrals import charges, fitted_jk, interaction
+    from pyscf.neo_arh.terms import correlation
 
     charge_time_to("exact J/K", exact_jk.ExactJK, "_counted")
     charge_time_to("fitted J/K", fitted_jk.FittedJK, "_tensor")

@@ -1,7 +1,10 @@
 """Small molecules, distorted so that no symmetry hides a mistake."""
 
+from functools import partial
+
 from pyscf import gto
 from pyscf import neo_arh as neo
+from pyscf.neo_arh.terms import SWITCHES
 
 WATER = "O 0 0 0.11; H 0.05 0.77 -0.46; H 0 -0.74 -0.49"
 SYMMETRIC_WATER = "O 0 0 0.11; H 0 0.76 -0.48; H 0 -0.76 -0.48"
@@ -31,3 +34,18 @@ def coarse(mf):
         mf.grids.atom_grid = (30, 86)
         mf.nlcgrids.atom_grid = (10, 26)
     return mf
+
+
+def switched_on():
+    """For each term with a switch, two mean fields that have it on: the generic tests' cases."""
+
+    def make(switch, atom, spin):
+        mol = quantum(atom, spin=spin)
+        mf = neo.KS(mol, "svwn") if switch.kohn_sham else neo.HF(mol)
+        return mf.set(**{switch.name: switch.example})
+
+    return {
+        f"switch {switch.name}, {name}": partial(make, switch, atom, spin)
+        for switch in SWITCHES
+        for name, atom, spin in [("water", WATER, 0), ("shared basis", HYDROGEN_CHAIN, 1)]
+    }

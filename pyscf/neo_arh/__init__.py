@@ -5,15 +5,15 @@ Importing this package gives every PySCF mean field the methods `.arh()` and `.t
 
 from pyscf import scf as _scf
 
-from .inputs.mole import M, Mole
-from .inputs.text import InputError
-from .surface import solver as _solver
-from .surface.checkpoint import CheckpointError
-from .surface.hf import HF
-from .surface.ks import CDFT, KS
-from .surface.loading import load
-from .surface.minima import find_minima
-from .surface.pictures import plot_history, write_cube, write_molden
+from .methods import mixin as _mixin
+from .methods.hf import HF
+from .methods.ks import CDFT, KS
+from .methods.loading import load
+from .molecule.mole import M, Mole
+from .molecule.text import InputError
+from .properties.pictures import plot_history, write_cube, write_molden
+from .search.minima import find_minima
+from .storage.checkpoint import CheckpointError
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,5 +31,5 @@ __all__ = [
     "write_molden",
 ]
 
-_scf.hf.SCF.arh = _solver.arh
-_scf.hf.SCF.trah = _solver.trah
+_scf.hf.SCF.arh = _mixin.arh
+_scf.hf.SCF.trah = _mixin.trah

@@ -1,1 +1,1 @@
-"""The energy as a sum of terms, each with its potentials and their response."""
+"""What a term is, what it is built from, and how terms add up to an energy."""

@@ -1,89 +1,30 @@
-"""What a term is, and how terms add up to an energy.
-
-A term returns its energy together with its potentials, the derivatives in the densities.
-Its response is their first-order change, of which only the product with the occupied
-orbitals is needed.
-"""
+"""How terms add up to an energy."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
+from ..nuclei.group import localised
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Point, Response, summed
 from ..optim.secant import Part
-
-
-class Role(Enum):
-    """The block of the Hessian that a term's response belongs to."""
-
-    ELECTRONS = "electron"
-    NUCLEI = "nuclear"
-    COUPLING = "coupling"
-    #: Cheap responses, which no Hessian model learns or leaves out.
-    ALWAYS_EXACT = "always exact"
-
-
-class Contribution(NamedTuple):
-    """A term at one point.
-
-    Attributes:
-        parts: the potentials by their sources, for a model that learns the response.
-        self_response: for a block and some of its orbitals, the operator through which each
-            orbital's own change acts back on it; None where there is none.
-        state: anything the term's owner wants back.
-    """
-
-    energy: float
-    potentials: ByBlock
-    parts: Sequence[Part] = ()
-    self_response: Callable[[int, Array], Array | None] | None = None
-    state: Any = None
-
-
-class Term(Protocol):
-    name: str
-    role: Role
-
-    def evaluate(self, blocks: Sequence[Block]) -> Contribution: ...
-
-    def response(self, blocks: Sequence[Block]) -> Response | None: ...
+from .term import Contribution, Role, Term, trace
 
 
 @dataclass
-class Linear:
+class _Correction(Term):
     """A constant plus sum Tr(V D) with fixed V."""
 
-    name: str
+    name = "correction"
     potentials: ByBlock
-    constant: float = 0.0
-    role: Role = Role.ALWAYS_EXACT
+    constant: float
 
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
         return Contribution(self.constant + trace(self.potentials, blocks), self.potentials)
-
-    def response(self, blocks: Sequence[Block]) -> None:
-        return None
-
-
-def trace(potentials: ByBlock, blocks: Sequence[Block]) -> float:
-    return float(sum(np.vdot(v, blocks[index].densities) for index, v in potentials.items()))
-
-
-def density_changes(
-    blocks: Sequence[Block], lefts: Sequence[Array], indices: Iterable[int]
-) -> ByBlock:
-    return {index: blocks[index].density_change(lefts[index]) for index in indices}
-
-
-def applied(potentials: ByBlock, blocks: Sequence[Block]) -> ByBlock:
-    """Potentials times the occupied orbitals, as a response returns them."""
-    return {index: potential @ blocks[index].occupied for index, potential in potentials.items()}
 
 
 @dataclass
@@ -138,10 +79,5 @@ class Energy:
         focks = summed([contribution.potentials for contribution in own])
         shift = {k: fock - focks[k] for k, fock in enumerate(target.focks)}
         constant = target.energy - sum(c.energy for c in own) - trace(shift, target.blocks)
-        corrected = Energy([*self.terms, Linear("correction", shift, constant)], self.localisers)
+        corrected = Energy([*self.terms, _Correction(shift, constant)], self.localisers)
         return corrected, self._point(target.blocks, target.energy, target.focks, point.details)
-
-
-def localised(block: Block, localiser: Array) -> Array:
-    """The mixing of the occupied orbitals that diagonalises `localiser`."""
-    return np.linalg.eigh(block.occupied.T @ localiser @ block.occupied)[1]

@@ -1,0 +1,125 @@
+"""The particles of a calculation: their blocks of orbitals, from a mean field and back to it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..host.interface import require_orbitals
+from ..host.tags import Guess, with_nuclei
+from ..host.view import Host
+from ..molecule.mole import Mole
+from ..nuclei.guess import nuclear_guess
+from ..nuclei.layout import NuclearOrbitals, Nuclei
+from ..optim.manifold import Array, Block
+from ..optim.point import ByBlock, Point
+
+
+class System:
+    """Electrons alone.
+
+    Attributes:
+        localisers: as `Energy` takes them.
+    """
+
+    #: The cheap level shifts the margin of the minimum check by well under this.
+    clear_margin = 5e-3
+
+    def __init__(self, host: Host) -> None:
+        self.host, self.spin = host, host.spin
+        self.localisers: ByBlock = {}
+
+    def start(self, given: Guess | None) -> tuple[Any, list[Block]]:
+        """The electronic density to start from, and the blocks of all other particles."""
+        return (given or self.host.guess()).density, []
+
+    def stored_others(self) -> list[Block]:
+        """The blocks that the mean field holds for particles other than electrons."""
+        return []
+
+    def stored_blocks(self) -> list[Block]:
+        return [*self.host.orbitals.stored(), *self.stored_others()]
+
+    def results(self, point: Point) -> dict[str, Any]:
+        """The attributes that a mean field at `point` has."""
+        mo_energy, mo_coeff, mo_occ = self.host.orbitals.arrays(point)
+        return {
+            "e_tot": point.energy,
+            "mo_energy": mo_energy,
+            "mo_coeff": mo_coeff,
+            "mo_occ": mo_occ,
+        }
+
+    def mo_coeff(self, blocks: Sequence[Block]) -> Any:
+        """Orbitals from which `kernel` can start again."""
+        return self.host.orbitals.mo_coeff(blocks)
+
+    def block_names(self) -> list[str]:
+        return self.spin.names
+
+
+class NuclearSettings(Protocol):
+    """What a mean field with quantum nuclei has beyond an ordinary one."""
+
+    published: bool
+    nuc_init_guess: str
+    nuc_coeff: Array | None
+
+
+class NuclearSystem(System):
+    """Electrons and quantum nuclei.
+
+    Args:
+        switches: the value of each term's `Switch`.
+        pinned: hold each nucleus's mean position at its centre.
+    """
+
+    #: Fitted charges shift it by 1e-3 for PB4-D, but by up to 0.04 for a poor nuclear basis.
+    clear_margin = 0.1
+
+    def __init__(
+        self, host: Host, settings: NuclearSettings, switches: Mapping[str, Any], pinned: bool
+    ) -> None:
+        super().__init__(host)
+        self.mol: Mole = host.mol
+        self._settings, self.switches = settings, switches
+        if self.spin.occupancy == 2 and self.mol.spin:
+            raise ValueError("These electrons are restricted, but the molecule has an open shell.")
+        self.nuclei = Nuclei(self.mol, len(self.spin.indices), not settings.published, pinned)
+        self.groups = self.nuclei.groups
+        # The paper preconditions with plain Fock differences.
+        if not settings.published:
+            self.localisers = {k: group.localiser for group in self.groups for k in group.members}
+
+    def start(self, given: Guess | None) -> tuple[Any, list[Block]]:
+        """A given density brings its nuclei, or takes the stored ones. Else both are guessed."""
+        guess, stored = given or self.host.guess(), self._settings.nuc_coeff
+        known = [guess.nuclei, NuclearOrbitals(stored) if given and stored is not None else None]
+        orbitals = next((own for own in known if own and self.nuclei.fits(own)), None)
+        orbitals = orbitals or nuclear_guess(self.nuclei, self._settings.nuc_init_guess)
+        return guess.density, self.nuclei.blocks(orbitals)
+
+    def stored_others(self) -> list[Block]:
+        stored = NuclearOrbitals(require_orbitals(self._settings.nuc_coeff))
+        if not self.nuclei.fits(stored):
+            raise RuntimeError("nuc_coeff belongs to other nuclei or another basis; run again.")
+        return self.nuclei.blocks(stored)
+
+    def results(self, point: Point) -> dict[str, Any]:
+        results = super().results(point)
+        results["nuc_coeff"] = self.nuclei.orbitals(point.blocks).coeff
+        results["nuc_energy"] = self.nuclei.levels(point)
+        if point.multipliers:
+            results["multipliers"] = np.array(list(point.multipliers.values()))
+        return results
+
+    def mo_coeff(self, blocks: Sequence[Block]) -> Any:
+        return with_nuclei(super().mo_coeff(blocks), self.nuclei.orbitals(blocks))
+
+    def block_names(self) -> list[str]:
+        atoms = self.mol.quantum_atoms
+        members = [own for group in self.groups for own in group.members.values()]
+        nuclear = ["nucleus " + ",".join(str(atoms[k]) for k in own) for own in members]
+        return super().block_names() + nuclear

@@ -1,0 +1,140 @@
+"""What a term of the energy is.
+
+A term is a function of the densities D of some blocks of orbitals. It answers three questions:
+
+    evaluate              its energy, with its potentials V = dE/dD
+    response              the first-order change of V, times the occupied orbitals
+    position_derivative   dE/dR at fixed density matrices: minus its force on each atom
+
+`blocks` is always the whole list: the electrons (`system.spin.indices`), then the nuclei (the
+keys of each group's `members`). Results are dicts by block index, without the blocks that the
+term does not touch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..optim.manifold import Array, Block
+from ..optim.point import ByBlock, Point, Response
+from ..optim.secant import Part
+from .level import Level
+from .system import NuclearSystem
+
+
+class Role(Enum):
+    """The block of the Hessian that a term's response belongs to."""
+
+    ELECTRONS = "electron"
+    NUCLEI = "nuclear"
+    COUPLING = "coupling"
+    #: Cheap responses, which no Hessian model learns or leaves out.
+    ALWAYS_EXACT = "always exact"
+
+
+class Contribution(NamedTuple):
+    """A term at one point.
+
+    Attributes:
+        parts: the potentials by their sources, for a model that learns the response.
+        self_response: for a block and some of its orbitals, the operator through which each
+            orbital's own change acts back on it; None where there is none.
+        state: anything the term's owner wants back.
+    """
+
+    energy: float
+    potentials: ByBlock
+    parts: Sequence[Part] = ()
+    self_response: Callable[[int, Array], Array | None] | None = None
+    state: Any = None
+
+
+class Term:
+    """The questions, with the answers of a term that is linear in the densities.
+
+    Attributes:
+        name: unique among the terms.
+    """
+
+    name: str
+    role = Role.ALWAYS_EXACT
+
+    def evaluate(self, blocks: Sequence[Block]) -> Contribution:
+        raise NotImplementedError
+
+    def response(self, blocks: Sequence[Block]) -> Response | None:
+        return None
+
+    def triplet_response(self, electrons: Sequence[Block]) -> Response | None:
+        """To opposite rotations of the two spins of a closed shell, which move no charge."""
+        return None
+
+    def couplings(self, point: Point) -> dict[int, Array]:
+        """By coordinate, large off-diagonal parts of the Hessian that are cheap to know."""
+        return {}
+
+    def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
+        """(atoms, 3). Basis functions move with their atoms; grids do with `grid_response`."""
+        raise NotImplementedError(f"The term {self.name} has no forces.")
+
+
+class Switch(NamedTuple):
+    """An attribute that NEO mean fields get for the sake of one term, None until it is set.
+
+    Checkpoints keep it, so its values must be plain JSON.
+
+    Attributes:
+        example: a value that switches the term on; the generic tests use it.
+        kohn_sham: whether Hartree-Fock objects go without it.
+    """
+
+    name: str
+    example: Any
+    kohn_sham: bool = False
+
+
+class NuclearTerm(Term):
+    """A term that quantum nuclei bring. Making one must be quick; cache what is dear.
+
+    Attributes:
+        label: its line in `analyze()`.
+        reported_as: its key in `scf_summary`, if that is not its name.
+        always_reported: whether that key is there, as zero, when the term is not.
+        approximable: whether it reads `level`, and so has a twin on the cheap one.
+    """
+
+    label: str
+    reported_as: str | None = None
+    always_reported = False
+    approximable = False
+    switch: Switch | None = None
+
+    def __init__(self, system: NuclearSystem, level: Level) -> None:
+        self.system, self.level = system, level
+
+    @classmethod
+    def applies(cls, system: NuclearSystem) -> bool:
+        return cls.switch is None or system.switches.get(cls.switch.name) is not None
+
+    @classmethod
+    def summary_key(cls) -> str:
+        return cls.reported_as or cls.name
+
+
+def trace(potentials: ByBlock, blocks: Sequence[Block]) -> float:
+    return float(sum(np.vdot(v, blocks[index].densities) for index, v in potentials.items()))
+
+
+def density_changes(
+    blocks: Sequence[Block], lefts: Sequence[Array], indices: Iterable[int]
+) -> ByBlock:
+    return {index: blocks[index].density_change(lefts[index]) for index in indices}
+
+
+def applied(potentials: ByBlock, blocks: Sequence[Block]) -> ByBlock:
+    """Potentials times the occupied orbitals, as a response returns them."""
+    return {index: potential @ blocks[index].occupied for index, potential in potentials.items()}

@@ -1,0 +1,115 @@
+"""Whether a cheap model of the electronic energy pays, and what it is made of."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+from typing import Any
+
+from pyscf import df, dft, gto
+from pyscf.lib import logger
+
+from ..integrals.fitted_jk import FittedJK
+from ..integrals.jk import Builds
+from ..integrals.pairs import Pairs
+from ..integrals.resources import free_bytes
+from ..integrals.tabulated_xc import VARIABLES, TabulatedNumInt
+from . import kinds, private_api
+from .kinds import is_density_fitted
+
+#: With fewer functions, a build from integrals in core costs no more than a fitted one.
+_SMALL_BASIS = 100
+#: The minimum check needs no exact builds to correct it, so there fitting pays from this size.
+_SMALL_FOR_CHECK = 70
+#: The share of the free memory that the fitted integrals may take.
+_MEMORY_SHARE = 0.5
+_COARSE_LEVEL = 1
+
+
+class Use(Enum):
+    """What fitted integrals are for in a run."""
+
+    NOTHING = auto()
+    CHECK = auto()
+    STEPS = auto()
+
+
+def best_use(mf: Any, electronic: Any, forced: bool) -> Use:
+    """Ask before the run, after which stored integrals need not be the user's own."""
+    use, nao = Use.NOTHING, mf.mol.nao
+    if reason := _why_impossible(mf, electronic):
+        if forced:
+            raise ValueError(f"two_level=True cannot be honoured: {reason}.")
+    elif forced:
+        return Use.STEPS
+    elif private_api.stored_integrals(mf) is not None:
+        reason = "the integrals are in core already"
+    elif nao < _SMALL_BASIS and (is_density_fitted(mf) or private_api.integrals_fit_in_core(mf)):
+        reason = "the system is small"
+        if nao >= _SMALL_FOR_CHECK and not is_density_fitted(mf):
+            use = Use.CHECK
+    else:
+        return Use.STEPS
+    logger.info(mf, "One level: %s", reason)
+    return use
+
+
+def fitted_jk(mf: Any, pairs: Pairs, builds: Builds, forced: bool) -> FittedJK | None:
+    """The cheap J and K, or None if there is no auxiliary basis or no room for them."""
+    auxiliary, is_tabulated = _auxiliary_basis(mf)
+    size = FittedJK.size_in_bytes(pairs, auxiliary) * _number_of_operators(mf)
+    if not (forced or is_tabulated):
+        reason = "there is no auxiliary basis for this basis"
+    elif not forced and size > _MEMORY_SHARE * free_bytes(mf.max_memory):
+        reason = f"the fitted integrals need {size / 1e6:.0f} MB"
+    else:
+        logger.info(mf, "The cheap level has %d auxiliary functions", auxiliary.nao)
+        return FittedJK(pairs, auxiliary, builds, mf.max_memory)
+    logger.info(mf, "One level: %s", reason)
+    return None
+
+
+def _why_impossible(mf: Any, electronic: Any) -> str | None:
+    if not kinds.has_stock_integrals(mf):
+        return "the integrals are overridden"
+    if not kinds.has_known_potential(mf, electronic) or getattr(mf, "only_dfj", False):
+        return "the potential is not PySCF's usual one"
+    return None
+
+
+def _auxiliary_basis(mf: Any) -> tuple[gto.Mole, bool]:
+    """The auxiliary basis, and whether it was made for the purpose and not generated."""
+    quiet = mf.mol.copy(deep=False)
+    quiet.verbose = 0
+    if is_density_fitted(mf):
+        return df.make_auxmol(quiet, mf.with_df.auxbasis), True
+    names = df.make_auxbasis(quiet)
+    return df.make_auxmol(quiet, names), all(isinstance(name, str) for name in names.values())
+
+
+def _number_of_operators(mf: Any) -> int:
+    return 2 if kinds.is_kohn_sham(mf) and private_api.range_separation(mf) else 1
+
+
+def coarse_integration(mf: Any) -> dict[str, Any]:
+    """The grids and the integrator that the cheap level puts in the place of the user's."""
+    if not kinds.is_kohn_sham(mf):
+        return {}
+
+    def grids_of(level: int) -> Any:
+        # Built here, or PySCF would prune it and put the result on the object.
+        return dft.Grids(mf.mol).set(level=level, verbose=0).build(with_non0tab=True)
+
+    integrator, kind = getattr(mf, private_api.INTEGRATOR), private_api.functional_kind(mf)
+    if kind == "MGGA":
+        # On another grid, the kernel of a meta-GGA can give a soft mode the wrong sign.
+        grids = mf.grids.copy().set(verbose=0)
+        grids = grids.build(with_non0tab=True) if grids.coords is None else grids
+    else:
+        grids = grids_of(min(_COARSE_LEVEL, mf.grids.level))
+    settings = {"grids": grids, "second_grids": None}
+    if mf.do_nlc():
+        settings["nlcgrids"] = grids_of(0)
+    is_usual = type(integrator) is dft.numint.NumInt and kind in VARIABLES
+    if is_usual and TabulatedNumInt.size_in_bytes(grids, kind) < free_bytes(mf.max_memory) / 3:
+        settings[private_api.INTEGRATOR] = TabulatedNumInt(integrator, grids, kind)
+    return settings

@@ -1,0 +1,81 @@
+"""The settings of a mean field as JSON and back, for a checkpoint that must rebuild it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyscf import df
+from pyscf.dft import gen_grid, radi
+
+from ..molecule.private_api import parsed_input
+from ..molecule.text import numbers
+from . import kinds, private_api
+
+_FUNCTIONAL = ("xc", "nlc", "omega", "small_rho_cutoff")
+_GENERAL = ("disp", "direct_scf", "direct_scf_tol", "diis_space")
+_GRID_FUNCTIONS = ("prune", "radi_method", "becke_scheme", "radii_adjust")
+_KNOWN_FUNCTIONS = {
+    name: function
+    for module in (gen_grid, radi)
+    for name, function in vars(module).items()
+    if getattr(function, "__module__", None) == module.__name__
+}
+_HAMILTONIAN = (
+    "get_hcore",
+    "get_ovlp",
+    "get_jk",
+    "get_veff",
+    "energy_nuc",
+    "energy_elec",
+)
+
+
+def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
+    """`own` names further attributes to keep."""
+    mol, is_dft = mf.mol, kinds.is_kohn_sham(mf)
+    record: dict[str, Any] = {
+        "nelec": getattr(mf, "nelec", None),
+        "nelectron": mol.nelectron,
+        "coulomb_omega": mol.omega,
+        "attributes": {
+            name: getattr(mf, name) for name in (*_GENERAL, *_FUNCTIONAL * is_dft, *own)
+        },
+        "overridden": [name for name in _HAMILTONIAN if kinds.is_overridden(mf, name)],
+    }
+    if is_dft and private_api.has_own_functional(mf):
+        record["overridden"].append("functional")
+    for name in ("grids", "nlcgrids") * is_dft:
+        grids = getattr(mf, name)
+        functions = {key: getattr(grids, key) for key in _GRID_FUNCTIONS}
+        names = {key: getattr(f, "__name__", None) for key, f in functions.items()}
+        if any(_KNOWN_FUNCTIONS.get(names[key] or "") is not f for key, f in functions.items()):
+            record["overridden"].append(name)
+        record[name] = {"level": grids.level, "atom_grid": grids.atom_grid, "functions": names}
+    if getattr(mf, "with_df", None):
+        auxiliary = mf.with_df.auxmol or df.make_auxmol(mol, mf.with_df.auxbasis)
+        record["fitting"] = {
+            "basis": parsed_input(auxiliary)["basis"],
+            "only_dfj": bool(mf.only_dfj),
+        }
+    return record
+
+
+def configured(mf: Any, record: dict[str, Any], own: Sequence[str]) -> Any:
+    """`mf` with the attributes, grids and fitting that `record` describes."""
+    for name in (*_GENERAL, *_FUNCTIONAL, *own):
+        if record["attributes"].get(name) not in (None, getattr(mf, name, None)):
+            setattr(mf, name, record["attributes"][name])
+    if record["nelec"] and tuple(record["nelec"]) != mf.nelec:
+        mf.nelec = tuple(record["nelec"])
+    for name in {"grids", "nlcgrids"} & set(record):
+        grids, stored = getattr(mf, name), record[name]
+        grids.level, grids.atom_grid = stored["level"], stored["atom_grid"]
+        for key in _GRID_FUNCTIONS:
+            setattr(
+                grids, key, stored["functions"][key] and _KNOWN_FUNCTIONS[stored["functions"][key]]
+            )
+    if fitting := record.get("fitting"):
+        basis = {symbol: numbers(shells) for symbol, shells in fitting["basis"].items()}
+        return mf.density_fit(basis, only_dfj=fitting["only_dfj"])
+    return mf

@@ -1,0 +1,158 @@
+"""A PySCF mean field as the rest of the solver sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyscf import gto
+from pyscf.lib import logger
+from pyscf.scf import stability
+
+from ..integrals.jk import Builds, JKSource
+from ..integrals.pairs import CHEAP_OVERLAP, Pairs
+from ..integrals.resources import free_bytes
+from ..optim.manifold import Array
+from ..optim.point import Point
+from . import cheap_level, kinds, private_api
+from .exact_jk import ExactJK
+from .interface import MeanField, require_orbitals
+from .orbitals import Orbitals
+from .potential import Build, Potential
+from .spin import SpinCase
+from .tags import Guess, as_guess
+
+
+class OrbitalSet(NamedTuple):
+    """The stored orbitals of one spin, or of both if they share them."""
+
+    coeff: Array
+    occupations: Array
+    energies: Array
+    irreps: Array
+
+
+class Host:
+    """Answers the same questions for every kind of mean field. It computes nothing until asked.
+
+    Args:
+        electronic: supplies `energy_tot`, `get_fock` and `gen_response` for the electrons alone,
+            where those of `mf` include other particles.
+        classical: then makes the ordinary mean field with the same settings and orbitals.
+    """
+
+    def __init__(
+        self, mf: Any, electronic: Any = None, classical: Callable[[], Any] | None = None
+    ) -> None:
+        kinds.refuse_unsupported(mf)
+        self._mf, self._electronic, self._classical = mf, electronic or mf, classical
+        self.mf: MeanField = mf
+        self.mol: gto.Mole = mf.mol
+        self.spin, self.log = SpinCase(mf), logger.new_logger(mf)
+
+    @cached_property
+    def orbitals(self) -> Orbitals:
+        return Orbitals(self._mf)
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """The pairs of basis functions that count on the cheap level."""
+        return Pairs(self.mol, CHEAP_OVERLAP)
+
+    @cached_property
+    def hcore(self) -> Array:
+        hcore = np.asarray(self._mf.get_hcore(self.mol))
+        if np.iscomplexobj(hcore):
+            raise NotImplementedError(
+                "The core Hamiltonian is complex; only real ones are supported."
+            )
+        return hcore
+
+    def guess(self, name: Any = None) -> Guess:
+        """By that name, or by `init_guess`."""
+        key = self.mf.init_guess if name is None else name
+        return as_guess(self.mf.get_init_guess(self.mol, key))
+
+    def grids(self) -> Any:
+        """The integration grid of a Kohn-Sham object, built."""
+        self._mf.initialize_grids()
+        return self._mf.grids
+
+    def _potential(self, jk: JKSource, **settings: Any) -> Potential:
+        overlap = self.orbitals.overlap
+        return Potential(self._mf, self._electronic, self.hcore, overlap, jk, **settings)
+
+    def exact_potential(self, builds: Builds) -> tuple[Potential, ExactJK]:
+        jk = ExactJK(self._mf, builds)
+        return self._potential(jk), jk
+
+    def use_of_fitting(self, forced: bool) -> cheap_level.Use:
+        return cheap_level.best_use(self._mf, self._electronic, forced)
+
+    def cheap_potential(self, builds: Builds, forced: bool) -> Potential | None:
+        """On fitted integrals and a coarse grid, if those can be had."""
+        jk = cheap_level.fitted_jk(self._mf, self.pairs, builds, forced)
+        return self._potential(jk, **cheap_level.coarse_integration(self._mf)) if jk else None
+
+    def free_bytes(self) -> float:
+        return free_bytes(self.mf.max_memory)
+
+    def bytes_to_be_stored(self) -> float:
+        """The four-index integrals that PySCF's next build will put in core."""
+        mf = self._mf
+        absent = private_api.stored_integrals(mf) is None and not kinds.is_density_fitted(mf)
+        return float(self.mol.nao) ** 4 if absent and private_api.integrals_fit_in_core(mf) else 0.0
+
+    @property
+    def has_scratch_chkfile(self) -> bool:
+        return private_api.has_temporary_chkfile(self._mf)
+
+    def fock(self, point: Point, build: Build) -> Array:
+        """The Fock matrix at a point, as PySCF's callbacks expect it."""
+        return build.fock if self.spin.open_shell else self.spin.joined(point.focks)
+
+    def classical_gradient(self, grid_response: bool) -> Array:
+        """PySCF's `grad_elec` at the stored orbitals, with every nucleus a point charge."""
+        ordinary = self._classical() if self._classical else self._mf
+        gradients = ordinary.Gradients().set(verbose=0)
+        if hasattr(gradients, "grid_response"):
+            gradients.grid_response = grid_response
+        return gradients.grad_elec()
+
+    def open_shell_stability(self, log: logger.Logger) -> tuple[Any, bool]:
+        """PySCF's own external analysis, from unrestricted to generalised orbitals."""
+        if self.spin.open_shell or self._classical:
+            raise NotImplementedError("External stability is not available for these open shells.")
+        return stability.uhf_external(self._mf, verbose=log, return_status=True)
+
+    def orbital_sets(self) -> list[OrbitalSet]:
+        """Copies, which the caller may change."""
+        mf, count = self._mf, len(self.spin.indices)
+        require_orbitals(mf.mo_coeff)
+        mo_occ = np.array(mf.mo_occ).reshape(count, -1)
+        irreps = np.reshape(mf.get_orbsym(), mo_occ.shape) if kinds.has_symmetry(mf) else 0 * mo_occ
+        mo_coeff = np.array(mf.mo_coeff).reshape(count, -1, mo_occ.shape[1])
+        return list(
+            map(OrbitalSet, mo_coeff, mo_occ, np.reshape(mf.mo_energy, mo_occ.shape), irreps)
+        )
+
+    def as_mo_coeff(self, sets: Sequence[OrbitalSet]) -> Array:
+        return np.reshape([own.coeff for own in sets], np.shape(self.mf.mo_coeff))
+
+    @property
+    def can_flip_spins(self) -> bool:
+        """Whether the spin on each atom is free to point either way."""
+        return self.spin.unrestricted and not kinds.has_symmetry(self._mf) and bool(self.mol.nbas)
+
+    def local_spins(self) -> Array:
+        """Mulliken's spin populations of the atoms."""
+        dm = np.asarray(self._mf.make_rdm1())
+        if dm.ndim == 2:
+            return np.zeros(self.mol.natm)
+        by_function = np.einsum("ij,ji->i", dm[0] - dm[1], self._mf.get_ovlp())
+        if not self.mol.nbas:
+            return by_function
+        return np.array([by_function[a:b].sum() for a, b in self.mol.aoslice_by_atom()[:, 2:]])

@@ -1,1 +1,0 @@
-"""What users hand in: molecules, geometries and nuclear basis sets."""

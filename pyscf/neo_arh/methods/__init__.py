@@ -1,0 +1,1 @@
+"""The classes that users touch: the solver mixin, HF, KS and CDFT."""

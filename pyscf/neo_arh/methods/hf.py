@@ -1,0 +1,276 @@
+"""Nuclear-electronic orbital Hartree-Fock."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pyscf import lib, scf
+from pyscf.lib import logger
+
+from ..energy.system import NuclearSystem, System
+from ..host import description, kinds, private_api
+from ..host.tags import Guess, as_guess, nuclei_of, with_nuclei
+from ..host.view import Host
+from ..integrals.jk import Builds
+from ..molecule.mole import as_neo, basis_of
+from ..nuclei.guess import nuclear_guess
+from ..nuclei.layout import Nuclei
+from ..optim.manifold import Array
+from ..properties.analysis import Analysis
+from ..properties.gradients import Gradients
+from ..solver import settings
+from ..storage.checkpoint import Checkpoint
+from ..storage.molecules import stored_nuclei
+from ..storage.restart import atomic_numbers, projected
+from ..terms import SWITCHES
+from ..terms.electrons import classical_repulsion, core_shift
+from . import refusals
+from .mixin import Solver, arh
+
+#: PySCF falls back to minao for a name that it does not know; a typo should not pass.
+_GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap")
+
+
+def _with_own_methods(cls: type) -> Any:
+    """Replace or refuse what PySCF's classes define for electrons alone."""
+    own = {
+        "Gradients": lambda mf: Gradients(mf),
+        "nuc_grad_method": lambda mf: Gradients(mf),
+        "Hessian": lambda mf: mf._position_hessian(),
+    }
+    for name, method in (refusals.REFUSALS | own).items():
+        setattr(cls, name, method)
+    return cls
+
+
+def with_switches(kohn_sham: bool) -> Callable[[Any], Any]:
+    """Gives a class the attributes that switch terms on."""
+
+    def attach(cls: Any) -> Any:
+        names = [switch.name for switch in SWITCHES if switch.kohn_sham == kohn_sham]
+        cls._switches = (*cls._switches, *names)
+        cls._keys = {*vars(cls).get("_keys", ()), *names}
+        for name in names:
+            setattr(cls, name, None)
+        return cls
+
+    return attach
+
+
+@_with_own_methods
+class _AboveFitting:
+    """Goes on top of PySCF's fitting class, which brings such methods of its own."""
+
+    __name_mixin__ = ""
+
+    def undo_df(self) -> Any:
+        return lib.view(self, lib.drop_class(type(self), _AboveFitting)).undo_df()
+
+
+@with_switches(kohn_sham=False)
+@_with_own_methods
+class HF(Solver, Analysis, scf.hf.SCF):
+    """Hartree-Fock for electrons and quantum nuclei. `kernel()` runs the `.arh()` solver.
+
+    `mo_coeff`, `mo_occ`, `mo_energy` and `make_rdm1()` are those of the electrons.
+
+    Args:
+        unrestricted: default: only for an open shell.
+
+    Attributes:
+        init_guess: PySCF's, or 'scf' for a converged calculation with classical nuclei.
+        nuc_init_guess: 'snd' (superposition of nuclear densities) or 'core'.
+        nuc_coeff: the occupied orbital of each of `mol.quantum_atoms`, as columns in the basis
+            `mol.nuc_mol`.
+        nuc_energy: their orbital energies.
+    """
+
+    __name_mixin__ = "NEO-"
+    _keys = {"nuc_init_guess", "nuc_coeff", "nuc_energy"}
+
+    mol: Any
+    nuc_init_guess = "snd"
+    nuc_coeff: Array | None = None
+    nuc_energy: Array | None = None
+
+    _electron_classes: tuple[Any, Any] = scf.hf.RHF, scf.uhf.UHF
+    _pinned = False
+    _stored_name = "HF"
+    _switches: tuple[str, ...] = ()
+
+    def __init__(self, mol: Any, unrestricted: bool | None = None) -> None:
+        mol = as_neo(mol)
+        if mol.spin and unrestricted is not None and not unrestricted:
+            raise NotImplementedError("Restricted open shells are not available for NEO.")
+        electrons = self._electron_classes[bool(unrestricted or mol.spin)]
+        lib.set_class(self, (type(self), electrons))
+        electrons.__init__(self, mol)
+        self.history, self.builds = [], Builds()
+
+    def __getattr__(self, key: str) -> Any:
+        if key in refusals.FORK_NAMES:
+            raise AttributeError(f"pyscf.neo_arh has no mf.{key}; use {refusals.FORK_NAMES[key]}.")
+        return super().__getattr__(key)
+
+    @property
+    def unrestricted(self) -> bool:
+        return isinstance(self, scf.uhf.UHF)
+
+    def _with_hessian(self, exact: bool, published: bool) -> Any:
+        guess = {"init_guess": "scf"} if published else {}
+        return self._configured("newton", settings.preset(exact, published) | guess)
+
+    def newton(self) -> Any:
+        """The same as `.trah()`."""
+        return self.trah()
+
+    def roothaan(self, alternating: bool = False) -> Any:
+        """A copy that is solved by DIIS: on all particles at once, or on each kind in turn."""
+        if self._pinned:
+            raise NotImplementedError("Roothaan steps break the constraints; use .arh() or .gdm().")
+        return self._configured("alternating" if alternating else "roothaan", {})
+
+    def gdm(self) -> Any:
+        """A copy that is solved by geometric direct minimisation."""
+        return self._configured("gdm", {})
+
+    def density_fit(self, auxbasis: Any = None, with_df: Any = None, only_dfj: bool = False) -> Any:
+        """Fit the electron-electron integrals. Those of the nuclei stay exact."""
+        fitted = super().density_fit(auxbasis, with_df, only_dfj)
+        if isinstance(fitted, _AboveFitting):
+            return fitted
+        return lib.set_class(fitted, (_AboveFitting, type(fitted)))
+
+    def reset(self, mol: Any = None) -> Any:
+        return super().reset(None if mol is None else as_neo(mol))
+
+    def build(self, mol: Any = None) -> Any:
+        self.mol = as_neo(self.mol)
+        kinds.refuse_wrappers(self)
+        for name in ("get_fock", "energy_tot"):
+            if name in vars(self) or getattr(type(self), name) is not getattr(HF, name):
+                raise NotImplementedError(
+                    f"The NEO solver does not call {name}; override get_hcore or get_veff."
+                )
+        if self.mol.symmetry:
+            logger.warn(self, "Point-group symmetry is not imposed on NEO calculations.")
+        return super().build(mol)
+
+    def dump_flags(self, verbose: Any = None) -> Any:
+        super().dump_flags(verbose)
+        log, mol = logger.new_logger(self, verbose), self.mol
+        log.info("quantum nuclei = %s  nuc_spin = %s", mol.quantum_atoms, mol.nuc_spin)
+        log.info("nuc_basis = %s  nuc_init_guess = %s", mol.nuc_basis, self.nuc_init_guess)
+        return self
+
+    def _system(self) -> System:
+        electronic = super(HF, self)  # noqa: UP008  (beneath the overrides below)
+        host = Host(self, electronic, self._classical)
+        if not self.mol.quantum_atoms:
+            return System(host)
+        switches = {name: getattr(self, name) for name in self._switches}
+        return NuclearSystem(host, self, switches, self._pinned)
+
+    def _classical(self) -> Any:
+        """The ordinary mean field with these settings and orbitals, all nuclei classical."""
+        plain = lib.view(self, self._electron_classes[self.unrestricted])
+        for name in self._all_keys() - {"max_cycle"}:
+            vars(plain).pop(name, None)
+        plain.scf_summary, plain.chkfile, plain.callback = {}, None, None
+        if with_df := vars(plain).pop("with_df", None):
+            return plain.density_fit(with_df=with_df, only_dfj=vars(plain).pop("only_dfj"))
+        return plain
+
+    def _all_keys(self) -> set[str]:
+        own = [cls for cls in type(self).__mro__ if issubclass(cls, Solver)]
+        return set().union(*(vars(cls).get("_keys", ()) for cls in own))
+
+    def _fresh_guess(self, mol: Any, key: Any, **kwargs: Any) -> Array:
+        classical = self._classical()
+        if isinstance(key, str) and key.lower() == "scf":
+            solver = arh(classical).set(init_guess="minao", mo_coeff=None, check_convergence=None)
+            solver.run(max_cycle=Solver.max_cycle, verify_minimum=False, two_level=self.two_level)
+            self.builds.exact += solver.builds.exact
+            self.builds.fitted += solver.builds.fitted
+            private_api.restore_scratch(self, private_api.stored_integrals(solver))
+            return solver.make_rdm1()
+        if isinstance(key, str) and key.lower() not in _GUESSES:
+            raise ValueError(
+                f"init_guess is {key!r}; choose from {', '.join(_GUESSES)}, scf, chkfile."
+            )
+        return classical.get_init_guess(mol, key, **kwargs)
+
+    def _stored_settings(self) -> dict[str, Any]:
+        own = {"class": self._stored_name, "unrestricted": self.unrestricted}
+        own |= description.described(self, self._stored_attributes()) | {"nuclei": self.mol._nuclei}
+        return super()._stored_settings() | {"neo": own}
+
+    def _stored_attributes(self) -> tuple[str, ...]:
+        return "nuc_init_guess", *self._switches
+
+    def _guess_from(self, stored: Checkpoint, old: Any) -> Guess:
+        """Nuclei that the file has go with their atoms; any others are guessed."""
+        guess, mol = super()._guess_from(stored, old), self.mol
+        same_order = atomic_numbers(old) == atomic_numbers(mol)
+        if "nuc_coeff" not in stored.results or not same_order or not mol.quantum_atoms:
+            return guess
+        nuclei = stored_nuclei(stored)
+        carried = projected(stored.results["nuc_coeff"], basis_of(mol, nuclei), mol.nuc_mol)
+        orbitals = nuclear_guess(Nuclei(mol, 0, split=True, pinned=False), self.nuc_init_guess)
+        for nucleus, orbital in zip(nuclei, carried.T, strict=True):
+            if nucleus.centers[0] in mol.quantum_atoms:
+                orbitals.coeff[:, mol.quantum_atoms.index(nucleus.centers[0])] = orbital
+        return Guess(guess.density, orbitals)
+
+    def _position_hessian(self) -> Any:
+        raise NotImplementedError(
+            "Frequencies need the energy as a function of the nuclear positions; use neo.CDFT."
+        )
+
+    def _energy_of_guess(self, dm0: Any) -> float:
+        with self._exact_problem() as problem:
+            start = problem.start(None if dm0 is None else as_guess(dm0))
+            results = problem.system.results(problem.exact.evaluate(start.blocks))
+        self.__dict__.update(results if self.mo_coeff is None else {"e_tot": results["e_tot"]})
+        return self.e_tot
+
+    def get_hcore(self, mol: Any = None) -> Array:
+        """The electrons' kinetic energy and their attraction to the classical nuclei."""
+        mol = self.mol if mol is None else as_neo(mol)
+        return super().get_hcore(mol) + core_shift(mol)
+
+    def energy_nuc(self) -> float:
+        """The repulsion among the classical nuclei."""
+        return classical_repulsion(self.mol)
+
+    def make_rdm1(self, mo_coeff: Any = None, mo_occ: Any = None, **kwargs: Any) -> Array:
+        dm = super().make_rdm1(mo_coeff, mo_occ, **kwargs)
+        return with_nuclei(dm, nuclei_of(mo_coeff))
+
+    def _nuclear_part(self, dm: Any) -> tuple[float, Any]:
+        """The energy of the stored nuclei, and their potential on the electrons."""
+        with self._exact_problem() as problem:
+            return problem.stored_others(self.make_rdm1() if dm is None else dm)
+
+    def energy_tot(self, dm: Any = None, h1e: Any = None, vhf: Any = None) -> float:
+        """The whole energy, for the electrons `dm` and the nuclei `nuc_coeff`."""
+        return super().energy_tot(dm, h1e, vhf) + self._nuclear_part(dm)[0]
+
+    def get_fock(
+        self,
+        h1e: Any = None,
+        s1e: Any = None,
+        vhf: Any = None,
+        dm: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Array:
+        """The electrons' Fock matrix, with the potential of the nuclei `nuc_coeff`."""
+        h1e = (self.get_hcore() if h1e is None else h1e) + self._nuclear_part(dm)[1]
+        return super().get_fock(h1e, s1e, vhf, dm, *args, **kwargs)
+
+    def get_grad(self, mo_coeff: Any, mo_occ: Any, fock: Any = None) -> Array:
+        if fock is None:
+            fock = self.get_fock(dm=self.make_rdm1(mo_coeff, mo_occ))
+        return super().get_grad(mo_coeff, mo_occ, fock)

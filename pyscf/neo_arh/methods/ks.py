@@ -1,0 +1,61 @@
+"""Nuclear-electronic orbital density functional theory, free and constrained."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyscf import dft
+from pyscf.lib import logger
+
+from ..optim.manifold import Array
+from ..properties.frequencies import Hessian
+from ..terms.correlation import functional_name
+from .hf import HF, with_switches
+
+
+@with_switches(kohn_sham=True)
+class KS(HF):
+    """Kohn-Sham electrons with quantum nuclei.
+
+    Attributes:
+        xc: any PySCF functional.
+        epc: electron-proton correlation: '17-1', '17-2', '18-1', '18-2' or None.
+    """
+
+    _stored_name = "KS"
+    _electron_classes = dft.rks.RKS, dft.uks.UKS
+
+    def __init__(
+        self,
+        mol: Any,
+        xc: str = "LDA,VWN",
+        epc: str | None = None,
+        unrestricted: bool | None = None,
+    ) -> None:
+        super().__init__(mol, unrestricted)
+        self.xc, self.epc = xc, epc
+        functional_name(epc)
+
+    def dump_flags(self, verbose: Any = None) -> Any:
+        super().dump_flags(verbose)
+        logger.new_logger(self, verbose).info("epc = %s", functional_name(self.epc))
+        return self
+
+
+class CDFT(KS):
+    """Constrained NEO: each nucleus is distinguishable, with its mean position at its centre.
+
+    `xc='hf'` gives constrained Hartree-Fock.
+
+    Attributes:
+        multipliers: for each of `mol.quantum_atoms`, the f of the term f.(r - R) in its Fock
+            operator, in Hartree/Bohr.
+    """
+
+    _keys = {"multipliers"}
+    _pinned = True
+    _stored_name = "CDFT"
+    multipliers: Array | None = None
+
+    def _position_hessian(self) -> Hessian:
+        return Hessian(self)

@@ -1,0 +1,41 @@
+"""Inherited methods that would ignore the quantum nuclei, and so are refused."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+_BEYOND_MEAN_FIELD = (
+    "MP2 DFMP2 CISD CCSD DFCCSD CCSDT CCSDTQ QCISD CASCI CASSCF make_rdm2 "
+    "TDA TDHF TDDFT CasidaTDDFT TDDFTNoHybrid dTDA dRPA gen_response remove_soscf"
+)
+_ENVIRONMENTS = "PCM ddPCM DDPCM ddCOSMO DDCOSMO SMD QMMM x2c x2c1e sfx2c1e smearing COSX dft3c"
+_CONVERSIONS = "to_rhf to_uhf to_ghf to_rks to_uks to_gks to_ks to_hf convert_from_ undo_arh to_gpu"
+_POPULATIONS = "hirshfeld_charges cm5_charges quad_moment"
+
+FORK_NAMES = {
+    "components": "mo_coeff for the electrons and nuc_coeff for the nuclei",
+    "mf_elec": "the object itself, as in mf.xc, mf.grids and mf.mo_coeff",
+    "mf_nuc": "nuc_coeff, nuc_energy and make_nuc_rdm1()",
+    "dm_elec": "make_rdm1()",
+    "dm_nuc": "make_nuc_rdm1()",
+    "f": "multipliers",
+}
+
+
+def _refusal(name: str) -> Callable[..., NoReturn]:
+    what = "A post-SCF method" if name in ("remove_soscf", "gen_response") else f"{name}()"
+
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(
+            f"{what} would ignore the quantum nuclei, and is not available for NEO."
+        )
+
+    refuse.__name__ = name
+    return refuse
+
+
+REFUSALS = {
+    name: _refusal(name)
+    for name in f"{_BEYOND_MEAN_FIELD} {_ENVIRONMENTS} {_CONVERSIONS} {_POPULATIONS}".split()
+}

@@ -1,0 +1,237 @@
+"""A molecule in which some nuclei are quantum particles."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyscf import gto
+from pyscf.data import elements
+
+from ..optim.manifold import Array
+from . import geometry, private_api, symbols
+from .nuclear_basis import nuclear_shells
+from .text import InputError
+
+NUCLEAR_OPTIONS = ("quantum_nuc", "nuc_basis", "nuc_spin", "nuc_centers", "remove_com")
+_SPINS = ("high", "low", "distinguishable")
+_FORK_NAMES = {
+    "components": "nuc_mol (the molecule itself holds the electronic basis)",
+    "elec": "the molecule itself",
+    "nuc": "nuc_mol",
+    "nuc_num": "len(mol.quantum_atoms)",
+    "mass": "atom_mass_list()",
+}
+
+
+class Nucleus(NamedTuple):
+    """A quantum nucleus. `centers` are the atoms that carry its `shells`, its own first."""
+
+    centers: list[int]
+    mass: float
+    charge: int
+    shells: list[Any]
+
+
+class Mole(gto.Mole):
+    """A `gto.Mole` with quantum nuclei. To the rest of PySCF it is the ordinary molecule.
+
+    Attributes:
+        quantum_nuc: symbols or atom indices (from 0). Default: the atoms marked Q, or else all
+            hydrogens. 'H' covers D and T.
+        nuc_basis: a name, a file, PySCF shells, or a dict of these by index, symbol or 'default'.
+        nuc_spin: 'high' (one proton determinant), 'low' or 'distinguishable'.
+        nuc_centers: further basis centres, as {index of the nucleus: [indices of ghost atoms]}.
+        remove_com: subtract the kinetic energy of the centre of mass.
+    """
+
+    quantum_nuc: Any = None
+    nuc_basis: Any = "pb4-d"
+    nuc_spin: str = "high"
+    nuc_centers: dict[int, list[int]] | None = None
+    remove_com: bool = False
+
+    _keys = set(NUCLEAR_OPTIONS)
+    _nuclei: tuple[Nucleus, ...] = ()
+
+    def build(self, *args: Any, **kwargs: Any) -> Mole:
+        for name in (*NUCLEAR_OPTIONS, "nucprop", "atom"):
+            if (value := kwargs.pop(name, None)) is not None:
+                setattr(self, name, value)
+        # Checkpoints hold the attributes as JSON, which knows no paths and no NumPy types.
+        for name in (*NUCLEAR_OPTIONS, "atom"):
+            if name in vars(self):
+                setattr(self, name, _plain(getattr(self, name)))
+        super().build(*args, **kwargs)
+        return self._assign_nuclei()
+
+    kernel = build
+
+    def format_atom(self, atom: Any, *args: Any, **kwargs: Any) -> Any:
+        readable, marked = geometry.translated(atom)
+        if marked and self.quantum_nuc not in (None, marked):
+            raise InputError(f"Atoms {marked} are marked Q, but quantum_nuc is {self.quantum_nuc}.")
+        if marked:
+            self.quantum_nuc = marked
+        atoms = gto.format_atom(readable, *args, **kwargs)
+        geometry.check_positions(atoms)
+        return atoms
+
+    def format_basis(self, basis_tab: dict[Any, Any]) -> Any:
+        return gto.format_basis({symbols.pyscf_label(k): v for k, v in basis_tab.items()})
+
+    def atom_mass_list(self, isotope_avg: bool = False, mass_table: Any = None) -> Array:
+        if mass_table is None:
+            mass_table = elements.MASSES if isotope_avg else elements.ISOTOPE_MAIN
+        return np.array([symbols.atomic_mass(self, atom, mass_table) for atom in range(self.natm)])
+
+    def __getstate__(self) -> Any:
+        # PySCF pickles through JSON, which turns atom indices into text and records into lists.
+        own = {k: v for k, v in vars(self).items() if k in (*NUCLEAR_OPTIONS, "nucprop", "_nuclei")}
+        return super().__getstate__(), own
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state[0])
+        self.__dict__.update(state[1])
+
+    def __getattr__(self, key: str) -> Any:
+        if key in _FORK_NAMES:
+            raise AttributeError(f"pyscf.neo_arh has no mol.{key}; use {_FORK_NAMES[key]}.")
+        return super().__getattr__(key)
+
+    @property
+    def quantum_atoms(self) -> list[int]:
+        """The indices of the quantum nuclei, in the order of all nuclear results."""
+        return [nucleus.centers[0] for nucleus in self._nuclei]
+
+    @property
+    def nuc_mol(self) -> gto.Mole:
+        """The nuclear basis functions, nucleus by nucleus, as a Mole for `intor` and `eval_gto`."""
+        return basis_of(self, self._nuclei)
+
+    def _assign_nuclei(self) -> Mole:
+        if self.nuc_spin not in _SPINS:
+            raise InputError(f"nuc_spin is {self.nuc_spin!r}; choose from {', '.join(_SPINS)}.")
+        atoms = self._selected_atoms()
+        extra = self._extra_centers(atoms)
+        self._nuclei = tuple(self._nucleus([atom, *extra.get(atom, [])]) for atom in atoms)
+        if self.remove_com and classical_charges(self).any():
+            raise InputError(
+                "remove_com needs all nuclei to be quantum; classical ones pin the molecule."
+            )
+        return self
+
+    def _names(self, atom: int) -> list[Any]:
+        """What a user may call an atom, the most specific first."""
+        return [
+            atom,
+            self.atom_symbol(atom),
+            symbols.isotope(self, atom),
+            self.atom_pure_symbol(atom),
+        ]
+
+    def _matching(self, name: Any, option: str) -> list[int]:
+        if isinstance(name, Integral) and not isinstance(name, bool):
+            if not 0 <= int(name) < self.natm:
+                raise InputError(f"{option}: atom index {name} is not in 0 to {self.natm - 1}.")
+            return [int(name)]
+        if not isinstance(name, str):
+            raise InputError(f"{option} takes symbols and atom indices; got {name!r}.")
+        wanted = {name.upper(), symbols.pyscf_label(name).upper()}
+        return [k for k in range(self.natm) if wanted & {n.upper() for n in self._names(k)[1:]}]
+
+    def _selected_atoms(self) -> list[int]:
+        if self.quantum_nuc is None:
+            return self._matching("H", "quantum_nuc")
+        names = self.quantum_nuc if isinstance(self.quantum_nuc, list) else [self.quantum_nuc]
+        selected: set[int] = set()
+        for name in names:
+            atoms = self._matching(name, "quantum_nuc")
+            if not atoms:
+                raise InputError(f"quantum_nuc: the molecule has no atom {name!r}.")
+            selected.update(atoms)
+        return sorted(selected)
+
+    def _extra_centers(self, atoms: list[int]) -> dict[int, list[int]]:
+        extra: dict[int, list[int]] = {}
+        for atom, names in (self.nuc_centers or {}).items():
+            if atom not in atoms:
+                raise InputError(f"nuc_centers: {atom!r} is not the index of a quantum nucleus.")
+            names = names if isinstance(names, list) else [names]
+            extra[atom] = sorted({k for name in names for k in self._matching(name, "nuc_centers")})
+            if not extra[atom] or self.atom_charges()[extra[atom]].any():
+                raise InputError(f"nuc_centers: {names} must be ghost atoms, such as 'X-H'.")
+        return extra
+
+    def _nucleus(self, centers: list[int]) -> Nucleus:
+        atom, source = centers[0], self.nuc_basis
+        _, _, isotope, element = self._names(atom)
+        if not self.atom_charge(atom) or self.atom_nelec_core(atom):
+            raise InputError(
+                f"Atom {atom} is a ghost or has an ECP, and cannot be a quantum nucleus."
+            )
+        if isinstance(source, dict):
+            by_name: dict[str, Any] = {}
+            for key, value in source.items():
+                self._matching(key, "nuc_basis")
+                by_name |= {str(name).upper(): value for name in (key, symbols.pyscf_label(key))}
+            names = [str(name).upper() for name in (*self._names(atom), "default")]
+            found = [by_name[name] for name in names if name in by_name]
+            if not found:
+                raise InputError(
+                    f"The quantum nucleus {atom} ({isotope}) has no basis in nuc_basis."
+                )
+            source = found[0]
+        mass = symbols.nuclear_mass(self, atom)
+        shells = nuclear_shells(source, (isotope, element), mass)
+        return Nucleus(centers, mass, int(self.atom_charge(atom)), shells)
+
+
+def M(*args: Any, **kwargs: Any) -> Mole:
+    """Build a `Mole`. Takes the keywords of `gto.M`, `nucprop`, and the attributes of `Mole`."""
+    return Mole().build(*args, **kwargs)
+
+
+def as_neo(mol: Any) -> Mole:
+    """A built `Mole`; a plain one gets the defaults and is itself left alone."""
+    if not isinstance(mol, gto.Mole):
+        raise NotImplementedError(f"NEO needs a molecule; {type(mol).__name__} is not supported.")
+    if not private_api.is_built(mol):
+        mol.build()
+    return mol if isinstance(mol, Mole) else mol.view(Mole)._assign_nuclei()
+
+
+def basis_of(mol: Mole, nuclei: Sequence[Nucleus]) -> gto.Mole:
+    centers = [center for nucleus in nuclei for center in nucleus.centers]
+    shells = [nucleus.shells for nucleus in nuclei for _ in nucleus.centers]
+    return private_api.bare_basis(mol.atom_coords()[centers], shells, mol.cart)
+
+
+def classical_charges(mol: Mole) -> Array:
+    """The charges of the atoms, with zero for the quantum nuclei."""
+    charges = mol.atom_charges().copy()
+    charges[mol.quantum_atoms] = 0
+    return charges
+
+
+def total_mass(mol: Mole) -> float:
+    """The mass whose kinetic energy is subtracted; infinite if none is."""
+    if not mol.remove_com:
+        return np.inf
+    return sum(nucleus.mass for nucleus in mol._nuclei) + mol.nelectron
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | set):
+        return [_plain(item) for item in value]
+    return value

@@ -1,0 +1,1 @@
+"""What follows from a solution: forces, frequencies, analysis and pictures."""

@@ -1,0 +1,70 @@
+"""Analytic gradients with quantum nuclei.
+
+The gradient on a quantum nucleus is that in the centre of its two bases. For CDFT, whose
+constraint moves with that centre, it is the gradient in the mean position of the nucleus.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyscf import lib
+from pyscf.grad.rhf import GradientsBase
+
+from ..energy.level import Level
+from ..energy.system import NuclearSystem
+from ..energy.term import NuclearTerm
+from ..integrals import derivatives
+from ..integrals.resources import serial_blas
+from ..optim.manifold import Array, Block
+from ..optim.point import summed
+from ..terms import nuclear_terms
+from ..terms.electrons import electronic_derivative, repulsion_derivative
+
+
+class Gradients(GradientsBase):
+    """PySCF's gradient interface. `grid_response` includes the motion of the grid."""
+
+    _keys = {"grid_response"}
+    grid_response = False
+
+    def grad_nuc(self, mol: Any = None, atmlst: Any = None) -> Array:
+        gradient = repulsion_derivative(self.mol if mol is None else mol)
+        return gradient if atmlst is None else gradient[atmlst]
+
+    def symmetrize(self, de: Array, atmlst: Any = None) -> Array:
+        """The quantum nuclei need not have the symmetry of the frame."""
+        return de
+
+    def grad_elec(
+        self, mo_energy: Any = None, mo_coeff: Any = None, mo_occ: Any = None, atmlst: Any = None
+    ) -> Array:
+        given = {"mo_energy": mo_energy, "mo_coeff": mo_coeff, "mo_occ": mo_occ}
+        orbitals = {name: value for name, value in given.items() if value is not None}
+        with serial_blas(), lib.temporary_env(self.base, **orbitals):
+            system = self.base._system()
+            blocks = system.stored_blocks()
+            gradient = electronic_derivative(system, blocks, self.grid_response)
+            if isinstance(system, NuclearSystem):
+                terms = nuclear_terms(system, Level(system, system.host.free_bytes()))
+                gradient += sum(t.position_derivative(blocks, self.grid_response) for t in terms)
+                gradient += _orthonormality(system, terms, blocks)
+        return gradient if atmlst is None else gradient[atmlst]
+
+
+def _orthonormality(
+    system: NuclearSystem, terms: Sequence[NuclearTerm], blocks: Sequence[Block]
+) -> Array:
+    """Pulay's term of the nuclei. A basis on one centre moves rigidly, and has none."""
+    gradient = np.zeros((system.mol.natm, 3))
+    wide = [group for group in system.groups if group.basis.natm > 1]
+    focks = summed([term.evaluate(blocks).potentials for term in terms]) if wide else {}
+    for group in wide:
+        for index, density in zip(group.members, group.densities(blocks), strict=True):
+            weighted = density @ focks[index][0] @ density
+            share = derivatives.one_body(group.basis, group.basis.intor("int1e_ipovlp"), weighted)
+            gradient -= group.on_atoms(share, len(gradient))
+    return gradient

@@ -1,0 +1,44 @@
+"""Hessian models: for each role, whether its response is exact, learned or left out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from ..energy.term import Role
+from ..energy.total import Energy
+from ..optim.manifold import Array
+from ..optim.point import Operator, Point
+from ..optim.secant import History
+
+
+class MixedHessian:
+    """ARH, Newton and everything between.
+
+    Args:
+        energy: supplies the exact responses.
+        choices: 'exact', 'arh' or 'off' for each role.
+    """
+
+    def __init__(self, energy: Energy, choices: Mapping[Role, str], history: History) -> None:
+        self.energy, self.history = energy, history
+        present = {term.role for term in energy.terms}
+        self._exact = {role for role in present if choices.get(role, "exact") == "exact"}
+        self._learned = {role for role in present if choices.get(role) == "arh"}
+        self.learns = bool(self._learned)
+        self.symmetric = history.symmetric or not self.learns
+
+    def observe(self, point: Point) -> None:
+        if self.learns:
+            densities = [block.densities for block in point.blocks]
+            self.history.add(densities, self.energy.parts(point, self._learned))
+
+    def hessian(self, point: Point) -> Operator:
+        exact = point.hessian(self.energy.responses(point, self._exact))
+        if not self.learns:
+            return exact
+        left, right = self.history.model(point, self.energy.parts(point, self._learned))
+
+        def product(vector: Array) -> Array:
+            return exact(vector) + (right @ vector) @ left
+
+        return product

@@ -1,0 +1,139 @@
+"""The energies of one run, on each level, and the place where it starts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ..energy.level import Level
+from ..energy.system import NuclearSystem, System
+from ..energy.term import NuclearTerm
+from ..energy.total import Energy
+from ..host.cheap_level import Use
+from ..host.potential import Build, Potential
+from ..host.tags import Guess
+from ..integrals.jk import Builds
+from ..optim.manifold import Array, Block
+from ..optim.point import Point, summed
+from ..terms import NUCLEAR_TERMS, nuclear_terms
+from ..terms.electrons import Electrons
+
+#: Below this size the exact electron-nuclear integrals are as fast as fitted ones.
+_SMALL_INTEGRALS = 4e6
+
+
+class Start(NamedTuple):
+    """Where a run begins.
+
+    Attributes:
+        guess: the Fock build at the density of the guess, if one was needed.
+    """
+
+    blocks: list[Block]
+    guess: Build | None
+
+
+class Problem:
+    """The energies of a system.
+
+    Args:
+        approximate: whether the Hessian of the steps is a model anyway.
+        two_level: the user's option.
+
+    Attributes:
+        exact: the user's energy.
+        cheap: an approximation with cheaper responses, or `exact` itself.
+        two_level: whether `cheap` also saves electronic builds, and so is worth minimising.
+    """
+
+    def __init__(
+        self, system: System, builds: Builds, approximate: bool, two_level: bool | None
+    ) -> None:
+        self.system, self.host, self.builds = system, system.host, builds
+        self.potential, self.exact_jk = self.host.exact_potential(builds)
+        self._forced = bool(two_level)
+        wanted = approximate if two_level is None else two_level
+        self._use = self.host.use_of_fitting(self._forced) if wanted else Use.NOTHING
+        fitted = self._fitted_potential(Use.STEPS)
+        self.two_level, self._cheap_potential = fitted is not None, fitted or self.potential
+        self._exact_others, self._cheap_others = self._other_terms(approximate)
+        self.cheap = self.exact = self._energy(self.potential, self._exact_others)
+        if self.two_level or self._cheap_others is not self._exact_others:
+            self.cheap = self._energy(self._cheap_potential, self._cheap_others)
+
+    def _fitted_potential(self, use: Use) -> Potential | None:
+        return self.host.cheap_potential(self.builds, self._forced) if self._use is use else None
+
+    def _energy(self, potential: Potential, others: Sequence[NuclearTerm]) -> Energy:
+        return Energy([Electrons(potential), *others], self.system.localisers)
+
+    def _other_terms(self, approximate: bool) -> tuple[list[NuclearTerm], list[NuclearTerm]]:
+        """The terms beside that of the electrons: the exact ones, and the cheap ones."""
+        system, host = self.system, self.host
+        exact: list[NuclearTerm] = []
+        if not isinstance(system, NuclearSystem):
+            return exact, exact
+        room = host.free_bytes() - (0 if self.two_level else host.bytes_to_be_stored())
+        pairs = sum(group.basis.nao**2 / 2 / group.basis.natm for group in system.groups)
+        if not (
+            self.two_level or (approximate and 4.0 * host.mol.nao**2 * pairs > _SMALL_INTEGRALS)
+        ):
+            exact = nuclear_terms(system, Level(system, room))
+            return exact, exact
+        cheap = Level(system, room, cheap=True, coarse_grids=self._cheap_potential.coarse_grids)
+        exact = nuclear_terms(
+            system, Level(system, room, cheap.charges.with_electrons.bytes_stored)
+        )
+        return exact, [type(term)(system, cheap) if term.approximable else term for term in exact]
+
+    @cached_property
+    def checked(self) -> Energy:
+        """The energy whose responses the minimum check tries first."""
+        fitted = self._fitted_potential(Use.CHECK)
+        return self._energy(fitted, self._cheap_others) if fitted else self.cheap
+
+    def start(self, given: Guess | None) -> Start:
+        """The determinant behind a density, or else a Roothaan step from it."""
+        density, others = self.system.start(given)
+        orbitals = self.host.orbitals
+        dm = orbitals.as_density(density)
+        blocks = orbitals.purified(dm)
+        if blocks is not None:
+            return Start([*blocks, *others], None)
+        build = self._cheap_potential.at_density(dm)
+        fock = build.fock
+        if others:
+            fock = fock + self._among_electrons(dm, others, self._cheap_others)[1]
+        return Start([*orbitals.from_fock(fock), *others], build)
+
+    def stored_others(self, dm: Any) -> tuple[float, Any]:
+        """The energy of the other particles among the electrons `dm`, and their potential."""
+        if not self._exact_others:
+            return 0.0, 0.0
+        dm = self.host.orbitals.as_density(dm)
+        return self._among_electrons(dm, self.system.stored_others(), self._exact_others)
+
+    def _among_electrons(
+        self, dm: Array, others: Sequence[Block], terms: Sequence[NuclearTerm]
+    ) -> tuple[float, Array]:
+        blocks = [*self.host.orbitals.natural_blocks(dm), *others]
+        found = [term.evaluate(blocks) for term in terms]
+        potentials = summed([contribution.potentials for contribution in found])
+        return sum(contribution.energy for contribution in found), self.host.spin.joined(potentials)
+
+    def couplings(self, point: Point) -> dict[int, Array]:
+        return summed([term.couplings(point) for term in self.cheap.terms])
+
+    def settle(self, point: Point) -> None:
+        """Leave the mean field's side results, such as `scf_summary`, as they are at `point`."""
+        self.potential.restore(Electrons.build_at(point))
+        if not self._exact_others:
+            return
+        summary = self.host.mf.scf_summary
+        for kind in NUCLEAR_TERMS:
+            summary.pop(kind.summary_key(), None)
+        summary |= {kind.summary_key(): 0.0 for kind in NUCLEAR_TERMS if kind.always_reported}
+        for term in self._exact_others:
+            key = term.summary_key()
+            summary[key] = summary.get(key, 0.0) + point.details[term.name].energy

@@ -1,0 +1,171 @@
+"""One run of the solver: the guess, the two levels, and the way off saddle points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..energy.term import Role
+from ..host.tags import Guess
+from ..host.view import Host
+from ..optim.first_order import GeodesicStepper, RoothaanStepper
+from ..optim.newton import NewtonStepper
+from ..optim.point import Point
+from ..optim.secant import History
+from ..optim.subproblem import DavidsonSettings
+from ..optim.trust_region import Goal, Move, Stepper, Stop, TrustRegion
+from .hessian import MixedHessian
+from .problem import Problem, Start
+from .progress import Progress
+from .settings import Settings
+from .verification import Verifier
+
+_RADIUS = 0.5
+#: Where the first cheap minimisation stops; the exact gradient there is some ten times larger.
+_FIRST_GRADIENT = 1e-4
+#: Later ones are converged beyond the goal by this factor, to leave room for the model's error.
+_HEADROOM = 0.3
+#: Given orbitals with a smaller fitted gradient may be converged, so they are checked first.
+_NEARLY_CONVERGED = 1e-2
+#: The cheap level is given up if a correction shrinks the exact gradient by less than this.
+_CONTRACTION = 0.5
+_MAX_REOCCUPATIONS = 4
+_SHORTEST_HISTORY = 8
+
+
+def _affordable_history(host: Host, history_size: int) -> int:
+    """`history_size`, or as many points as a fifth of the free memory holds."""
+    # A density and three potentials for each spin, and as much again for their differences.
+    point_bytes = 8 * host.orbitals.overlap.nbytes * len(host.spin.nelec)
+    fitting = max(int(host.free_bytes() / 5 / point_bytes), _SHORTEST_HISTORY)
+    return min(history_size, fitting)
+
+
+class Run:
+    """Drives the trust-region loop for one problem. `progress` keeps the history."""
+
+    def __init__(self, problem: Problem, options: Settings, method: str) -> None:
+        self._problem, self._host, self._options = problem, problem.host, options
+        self._rng = np.random.default_rng(options.seed)
+        self._verifier = Verifier(problem, self._rng)
+        self._goal = Goal(
+            options.conv_tol,
+            np.sqrt(options.conv_tol) if options.conv_tol_grad is None else options.conv_tol_grad,
+            self._verifier.instability if options.verify_minimum else None,
+        )
+        self.progress = Progress(problem, self._goal)
+        size = _affordable_history(self._host, options.history_size)
+        self._history = History(size, symmetric=not options.published)
+        self._choices = {
+            Role.ELECTRONS: options.electron_hessian,
+            Role.NUCLEI: options.nuclear_hessian,
+            Role.COUPLING: options.nuclear_hessian if options.hessian_coupling else "off",
+        }
+        self._method = method
+
+    def _stepper(self, size: int) -> Stepper:
+        options, electrons = self._options, self._host.spin.indices
+        if self._method == "gdm":
+            return GeodesicStepper(options.history_size)
+        if self._method == "roothaan":
+            return RoothaanStepper([range(size)], options.diis_space)
+        if self._method == "alternating":
+            return RoothaanStepper([range(len(electrons), size), electrons], options.diis_space)
+        settings = DavidsonSettings(
+            options.davidson_max_cycle,
+            options.davidson_tol,
+            options.davidson_scale,
+            options.min_alpha,
+            options.start_vectors,
+            options.start_noise,
+        )
+        model = MixedHessian(self._problem.cheap, self._choices, self._history)
+        return NewtonStepper(model, settings, options.local_threshold, self._rng)
+
+    def solve(self, given: Guess | None) -> tuple[Point, Stop]:
+        """The last point, on the exact level, and why the run ended there."""
+        options, problem, host = self._options, self._problem, self._host
+        start = problem.start(given)
+        # Each quantum nucleus turns by about as much as all the electrons do.
+        nuclei = sum(block.nocc for block in start.blocks[len(host.spin.indices) :])
+        radius = options.trust_radius or _RADIUS * (1 + nuclei) ** 0.5
+        self._loop = TrustRegion(
+            self._stepper(len(start.blocks)),
+            radius,
+            options.max_trust_radius or 2 * radius,
+            options.max_cycle,
+            self.progress,
+        )
+        point = self._first_point(start)
+        host.log.info("init E= %.15g  |g|= %4.3g", point.energy, point.gradient_norm)
+        host.mf.pre_kernel(self.progress.environment(Move(point, point, radius, True)))
+        point, stop = self._minimum(point, given=start.guess is None)
+        for _ in range(_MAX_REOCCUPATIONS):
+            blocks = host.orbitals.reoccupied(point) if stop is Stop.CONVERGED else None
+            if blocks is None:
+                break
+            host.log.info("Trying the aufbau occupation of the irreps")
+            other, other_stop = self._minimum(self._first_point(Start(blocks, None)), given=False)
+            if other.energy > point.energy - options.conv_tol:
+                break
+            point, stop = other, other_stop
+        problem.settle(point)
+        if stop is Stop.CONVERGED and not self._verifier.settled:
+            stop = Stop.UNVERIFIED
+        envs = self.progress.environment(Move(point, point, self._loop.radius, True))
+        host.mf.post_kernel(envs | {"scf_conv": stop is Stop.CONVERGED})
+        return point, stop
+
+    def _first_point(self, start: Start) -> Point:
+        self._history.clear()
+        self._loop.radius = self._loop.initial_radius
+        only_electrons_learn = self._choices[Role.NUCLEI] == "exact" and self._history.symmetric
+        if start.guess is not None and only_electrons_learn:
+            densities = self._host.spin.split(start.guess.dm)
+            self._history.add(list(densities.values()), start.guess.parts)
+        problem = self._problem
+        point = (problem.cheap if problem.two_level else problem.exact).evaluate(start.blocks)
+        self._loop.stepper.observe(point, accepted=True, proposed=False)
+        return point
+
+    def _minimum(self, point: Point, given: bool) -> tuple[Point, Stop]:
+        stationary = False
+        if self._problem.two_level:
+            with self._problem.exact_jk.sparing(self._goal.energy, self._goal.gradient):
+                point, stationary = self._on_two_levels(point, given)
+            self._history.clear()
+            self._loop.stepper.observe(point, accepted=True, proposed=False)
+        # A user's test may look at changes, so it must judge a real step on the exact level.
+        verdict = False if callable(self._host.mf.check_convergence) else stationary or None
+        return self._loop.run(self._problem.exact.evaluate, point, self._goal, verdict)
+
+    def _on_two_levels(self, point: Point, given: bool) -> tuple[Point, bool]:
+        """Minimise the cheap energy and correct it at its minimum, for as long as that helps.
+
+        Returns the last exact point, and whether it is stationary.
+        """
+        problem, loop, goal = self._problem, self._loop, self._goal
+        check = self._verifier.clear_instability if goal.instability else None
+        inner = Goal(
+            max(goal.energy, _FIRST_GRADIENT**2), max(goal.gradient, _FIRST_GRADIENT), check
+        )
+        energy, best = problem.cheap, None
+        minimise = not (given and point.gradient_norm < _NEARLY_CONVERGED)
+        while True:
+            if minimise:
+                self.progress.exact = False
+                # The last cycle is kept for the exact build.
+                point = loop.run(energy.evaluate, point, inner, reserve=1)[0]
+            exact = problem.exact.evaluate(point.blocks)
+            self.progress.exact = True
+            loop.record(Move(point, exact, loop.radius, True))
+            energy, point = problem.cheap.matched(point, exact)
+            if loop.is_stationary(point, goal):
+                return exact, True
+            if best is not None and exact.energy > best.energy + goal.energy:
+                return best, False
+            stuck = best is not None and exact.gradient_norm > _CONTRACTION * best.gradient_norm
+            if stuck or loop.cycles + 1 >= loop.max_cycle:
+                return exact, False
+            best, minimise = exact, True
+            inner = Goal(goal.energy, _HEADROOM * goal.gradient)
+            loop.radius = max(loop.radius, _NEARLY_CONVERGED)

@@ -1,0 +1,86 @@
+"""Second derivatives at the orbitals that a mean field holds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyscf import lib
+from pyscf.lib import logger
+
+from ..optim.curvature import Curvature, lowest_eigenpairs, probe_curvature
+from ..optim.manifold import Array
+from ..optim.point import Point
+from .problem import Problem
+
+#: A residual of this size leaves an error of its square over the gap to the next eigenvalue.
+_RESIDUAL = 2e-5
+#: The angle by which orbitals are turned along an instability: far enough to slide on from.
+_ANGLE = 0.5
+
+
+class SecondDerivatives:
+    """The exact Hessian of a problem, for the rotations C exp(K)."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._problem, self._rng = problem, np.random.default_rng(seed)
+        self._point = problem.exact.evaluate(problem.system.stored_blocks())
+        self._responses = problem.exact.responses(self._point)
+
+    def eigenvalues(self, count: int) -> Array:
+        hessian, diagonal = self._point.hessian(self._responses), self._point.diagonal
+        return lowest_eigenpairs(hessian, diagonal, count, self._rng, _RESIDUAL)[0]
+
+    def dense(self) -> Array:
+        """The Hessian in pairs of canonical orbitals, tagged with a label for each."""
+        point = self._point
+        if point.multipliers:
+            raise NotImplementedError(
+                "Constrained rotations are no pairs of orbitals; use hessian_eigenvalues()."
+            )
+        size = point.diagonal.size
+        if 8.0 * size**2 > self._problem.host.free_bytes():
+            raise MemoryError(f"A dense Hessian of {size} rotations does not fit in max_memory.")
+        plain = Point(point.blocks, point.energy, point.focks)
+        hessian = plain.hessian(self._problem.exact.responses(plain))
+        matrix = np.empty((size, size))
+        for row in range(size):
+            matrix[row] = hessian(np.eye(1, size, row)[0])
+        names = self._problem.system.block_names()
+        labels = [
+            (name, int(fuller), int(emptier))
+            for name, tangent in zip(names, plain.tangents, strict=True)
+            for emptier, fuller in tangent.pairs()
+        ]
+        return lib.tag_array(matrix, labels=labels)
+
+    def internal(self, log: logger.Logger) -> tuple[Any, bool]:
+        point, problem = self._point, self._problem
+        found = probe_curvature(point.hessian(self._responses), point.diagonal, self._rng)
+        if _is_stable(found, "internal", log):
+            return problem.host.mf.mo_coeff, True
+        return problem.system.mo_coeff(point.moved(_ANGLE * found.direction)), False
+
+    def external(self, log: logger.Logger) -> tuple[Any, bool]:
+        """Restricted to unrestricted, or, by PySCF's routine, unrestricted to generalised."""
+        host, point = self._problem.host, self._point
+        if host.spin.occupancy == 1:
+            return host.open_shell_stability(log)
+        electrons = Point(point.blocks[:1], point.energy, point.focks[:1])
+        answers = (term.triplet_response(electrons.blocks) for term in self._problem.exact.terms)
+        responses = [response for response in answers if response]
+        found = probe_curvature(electrons.hessian(responses), electrons.diagonal, self._rng)
+        if _is_stable(found, "restricted -> unrestricted", log):
+            return (host.mf.mo_coeff, host.mf.mo_coeff), True
+        turned = [electrons.moved(sign * _ANGLE * found.direction) for sign in (1, -1)]
+        return tuple(host.orbitals.mo_coeff(blocks) for blocks in turned), False
+
+
+def _is_stable(found: Curvature, kind: str, log: logger.Logger) -> bool:
+    if not found.settled:
+        raise RuntimeError(f"The {kind} stability is undecided: an eigenvalue is too near zero.")
+    stable = bool(found.margin >= 0)
+    verdict = "stable" if stable else "unstable"
+    log.note("The wavefunction is %s (%s); softest curvature %.3g", verdict, kind, found.value)
+    return stable

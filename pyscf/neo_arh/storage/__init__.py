@@ -1,0 +1,1 @@
+"""Taking a calculation elsewhere: to a checkpoint and back, or to other processes."""

@@ -1,0 +1,159 @@
+"""Writing checkpoints, and starting from them at another geometry or in another basis."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyscf import gto, lib
+from pyscf.data import elements
+
+from ..host import private_api
+from ..host.interface import require_orbitals
+from ..host.spin import SpinCase
+from ..host.tags import Guess, with_nuclei
+from ..optim.manifold import Array, orthonormal_basis
+from ..solver import settings
+from . import checkpoint
+from .checkpoint import Checkpoint, CheckpointError
+from .molecules import molecule_input
+
+if TYPE_CHECKING:
+    from pyscf.scf.hf import SCF as _MeanField
+else:
+    _MeanField = object
+
+_DEPENDENT = 1e-9
+
+
+class Checkpointing(_MeanField):
+    """PySCF's checkpoint methods, made atomic and free of `eval`."""
+
+    def _stored_settings(self) -> dict[str, Any]:
+        options = {name: getattr(self, name) for name in settings.STORED}
+        return {"method": self._method, "options": options, "preset": list(self._preset)}
+
+    def _check_chkfile(self) -> None:
+        if self.chkfile:
+            checkpoint.check_writable(os.fspath(self.chkfile))
+
+    def dump_chk(self, envs_or_file: Any) -> Any:
+        """Write the results in `envs` to `chkfile`, or the present ones to the named file.
+
+        If `chkfile` cannot be written, the last good one stays, and the run goes on with a warning.
+        """
+        named = not isinstance(envs_or_file, dict)
+        path = envs_or_file if named else self.chkfile
+        if not path:
+            return self
+        path, results = os.fspath(path), self.__dict__ if named else envs_or_file
+        require_orbitals(results["mo_coeff"])
+        if named:
+            checkpoint.check_writable(path)
+        stored = self._stored_settings() | {"converged": bool(results.get("converged", False))}
+        durable = named or not private_api.has_temporary_chkfile(self)
+        try:
+            checkpoint.write(path, self.mol.dumps(), results, stored, durable)
+        except OSError as error:
+            message = f"The checkpoint {path} was not updated: {error.strerror or error}."
+            if named:
+                raise CheckpointError(message) from error
+            warnings.warn(message, stacklevel=2)
+        return self
+
+    def get_init_guess(self, mol: Any = None, key: Any = "minao", **kwargs: Any) -> Array:
+        if names_checkpoint(key):
+            if self.chkfile and not checkpoint.is_blank(os.fspath(self.chkfile)):
+                return self.init_guess_by_chkfile()
+            # So that one script serves the first job and those that continue it.
+            warnings.warn(
+                f"There is no checkpoint {self.chkfile} yet; starting afresh.", stacklevel=2
+            )
+            key = "minao"
+        return self._fresh_guess(mol, key, **kwargs)
+
+    def _fresh_guess(self, mol: Any, key: Any, **kwargs: Any) -> Array:
+        return super().get_init_guess(mol, key, **kwargs)
+
+    def init_guess_by_chkfile(self, chkfile: Any = None, project: bool | None = None) -> Array:
+        """The density of a checkpoint, carried to this geometry and projected on this basis."""
+        path = os.fspath(self.chkfile if chkfile is None else chkfile)
+        stored = checkpoint.read(path)
+        with understood(path):
+            old = gto.M(**molecule_input(stored)) if self.mol.nbas else self.mol
+            if _formula(old) == _formula(self.mol):
+                return with_nuclei(*self._guess_from(stored, old))
+        # A scanner looks at the last checkpoint whenever it is given another molecule.
+        if isinstance(self, lib.SinglePointScanner):
+            return self._fresh_guess(self.mol, "minao")
+        raise CheckpointError(f"{path} holds another molecule: {' '.join(old.elements)}.")
+
+    from_chk = init_guess_by_chkfile
+
+    def _guess_from(self, stored: Checkpoint, old: gto.Mole) -> Guess:
+        mo_coeff, mo_occ = stored.results["mo_coeff"], stored.results["mo_occ"]
+        if old.nbas and old.nao != mo_coeff.shape[-2]:
+            raise ValueError("its orbitals do not have the shapes of RHF, ROHF or UHF")
+        if old.nbas and atomic_numbers(old) == atomic_numbers(self.mol):
+            old = old.set_geom_(self.mol.atom_coords(), inplace=False)
+        if mo_occ.ndim == 1:
+            alpha = np.minimum(mo_occ, 1.0)
+            mo_coeff, mo_occ = [mo_coeff, mo_coeff], [alpha, mo_occ - alpha]
+            mo_occ = mo_occ[::-1] if self.mol.spin < 0 else mo_occ
+        densities = []
+        for coeff, occupations in zip(mo_coeff, mo_occ, strict=True):
+            occupied = coeff[:, occupations > 0]
+            occupied = projected(occupied, old, self.mol) if old.nbas else occupied
+            densities.append(occupied * occupations[occupations > 0] @ occupied.T)
+        paired = SpinCase(self).occupancy == 2
+        return Guess(densities[0] + densities[1] if paired else np.array(densities))
+
+    def update_(self, chkfile: Any = None) -> Any:
+        """Take the results in a checkpoint as they are."""
+        path = os.fspath(self.chkfile if chkfile is None else chkfile)
+        results = checkpoint.read(path).results
+        if self.mol.nbas and results["mo_coeff"].shape[-2] != self.mol.nao:
+            raise CheckpointError(
+                f"{path} is for another basis; use init_guess='chkfile' to project it."
+            )
+        self.__dict__.update(
+            {name: value for name, value in results.items() if hasattr(self, name)}
+        )
+        return self
+
+    update_from_chk = update_from_chk_ = update = update_
+
+
+def names_checkpoint(init_guess: Any) -> bool:
+    return isinstance(init_guess, str) and init_guess.lower().startswith("chk")
+
+
+@contextmanager
+def understood(path: str) -> Iterator[None]:
+    """Turns whatever is wrong inside a readable file into one kind of error."""
+    try:
+        yield
+    except CheckpointError:
+        raise
+    except (KeyError, IndexError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise CheckpointError(f"The checkpoint {path} cannot be used: {error!r}") from error
+
+
+def atomic_numbers(mol: gto.Mole) -> list[int]:
+    return [elements.charge(symbol) for symbol in mol.elements]
+
+
+def _formula(mol: gto.Mole) -> list[int]:
+    return sorted(filter(None, atomic_numbers(mol)))
+
+
+def projected(orbitals: Array, old: gto.Mole, new: gto.Mole) -> Array:
+    """The normalised projections of orbitals on another basis."""
+    basis = orthonormal_basis(new.intor_symmetric("int1e_ovlp"), _DEPENDENT)
+    components = basis.T @ gto.intor_cross("int1e_ovlp", new, old) @ orbitals
+    return basis @ (components / np.maximum(np.linalg.norm(components, axis=0), _DEPENDENT))

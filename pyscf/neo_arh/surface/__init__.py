@@ -1,1 +1,0 @@
-"""What users touch: the solver mixin, the NEO classes, checkpoints, forces and analysis."""

@@ -1,0 +1,82 @@
+"""The attraction between the electrons and the quantum nuclei.
+
+It is bilinear in the densities, so a response is the potential of their change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from ..energy.term import Contribution, NuclearTerm, Role, applied, density_changes, trace
+from ..integrals import derivatives
+from ..optim.manifold import Array, Block
+from ..optim.point import ByBlock, Point, Response, summed
+from ..optim.secant import Form, Part
+
+#: With more nuclei, finding their couplings takes as long as the builds that they save.
+_FEW_NUCLEI = 6
+
+
+class ElectronsWithNuclei(NuclearTerm):
+    name = "electron_nucleus"
+    label = "electrons with quantum nuclei"
+    role = Role.COUPLING
+    approximable = True
+
+    def _potentials(self, electrons: Array, coefficients: Array) -> tuple[ByBlock, Array]:
+        """The potentials on the electrons, and the values of each of `electrons` at the nuclei."""
+        charges = self.level.charges
+        by_pair, values = charges.with_electrons.both_ways(
+            -charges.pairs.pack(electrons), coefficients
+        )
+        return self.system.spin.on_blocks(-charges.pairs.unpack(by_pair)), values
+
+    def evaluate(self, blocks: Sequence[Block]) -> Contribution:
+        charges, indices = self.level.charges, self.system.spin.indices
+        densities = {index: block.densities for index, block in enumerate(blocks)}
+        electrons = np.concatenate([densities[index] for index in indices])
+        on_electrons, values = self._potentials(electrons, charges.coefficients(densities))
+        parts = [
+            Part(self.name, Form.LINEAR, (index,), charges.potentials(by_spin))
+            for index, by_spin in zip(indices, values, strict=True)
+        ]
+        on_nuclei = summed([part.potentials for part in parts])
+        parts.append(Part(self.name, Form.LINEAR, tuple(on_nuclei), on_electrons))
+        return Contribution(trace(on_nuclei, blocks), on_electrons | on_nuclei, parts)
+
+    def response(self, blocks: Sequence[Block]) -> Response:
+        nuclei = self.level.charges.moving(blocks)
+
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            changes = density_changes(blocks, lefts, self.system.spin.indices)
+            on_electrons, values = self._potentials(
+                reduce(np.add, changes.values())[0], nuclei.coefficients(lefts)
+            )
+            return applied(on_electrons, blocks) | nuclei.applied(values)
+
+        return response
+
+    def couplings(self, point: Point) -> dict[int, Array]:
+        """Those of the three softest modes of each nucleus: its moves, which electrons follow."""
+        nuclei, is_stored = self.system.nuclei, self.level.charges.with_electrons.bytes_stored
+        if nuclei.pinned or len(nuclei.list) > _FEW_NUCLEI or not is_stored:
+            return {}
+        hessian, couplings = point.hessian([self.response(point.blocks)]), {}
+        for index in (index for group in nuclei.groups for index in group.members):
+            span, count = point.slices[index], 3 * point.blocks[index].nocc
+            for mode in span.start + np.argsort(point.diagonal[span])[:count]:
+                couplings[mode] = hessian(np.eye(1, point.diagonal.size, mode)[0])
+        return couplings
+
+    def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
+        mol, electrons = self.system.mol, self.system.spin.total_density(blocks)
+        gradient = np.zeros((mol.natm, 3))
+        for group in self.system.groups:
+            on_electrons, on_nuclei = derivatives.coulomb(
+                mol, electrons, group.basis, -group.charge_density(blocks)
+            )
+            gradient += on_electrons + group.on_atoms(on_nuclei, mol.natm)
+        return gradient

@@ -1,0 +1,37 @@
+"""The repulsion between the quantum nuclei and the classical ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..energy.term import Contribution, NuclearTerm, trace
+from ..integrals import derivatives
+from ..molecule.mole import classical_charges
+from ..optim.manifold import Array, Block
+from ..optim.point import ByBlock, summed
+
+
+class WithClassicalNuclei(NuclearTerm):
+    name = "nucleus_classical"
+    label = "quantum with classical nuclei"
+
+    @cached_property
+    def _potentials(self) -> ByBlock:
+        mol, groups = self.system.mol, self.system.groups
+        return summed([g.for_each_spin(g.repulsion(mol, classical_charges(mol))) for g in groups])
+
+    def evaluate(self, blocks: Sequence[Block]) -> Contribution:
+        return Contribution(trace(self._potentials, blocks), self._potentials)
+
+    def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
+        mol = self.system.mol
+        gradient = np.zeros((mol.natm, 3))
+        for group in self.system.groups:
+            on_basis, on_atoms = derivatives.attraction(
+                group.basis, -group.charge_density(blocks), mol, classical_charges(mol)
+            )
+            gradient += on_atoms + group.on_atoms(on_basis, mol.natm)
+        return gradient

@@ -1,0 +1,149 @@
+import numpy as np
+import pytest
+from molecules import AMIDOGEN, HYDROGEN, STRETCHED_HYDROGEN, plain, quantum
+
+from pyscf import dft, scf
+from pyscf import neo_arh as neo
+from pyscf.neo_arh.energy.system import System
+from pyscf.neo_arh.host import cheap_level, exact_jk
+from pyscf.neo_arh.integrals.fitted_jk import FittedJK
+from pyscf.neo_arh.integrals.jk import Builds
+from pyscf.neo_arh.optim.curvature import Curvature
+from pyscf.neo_arh.solver import verification
+
+CASES = {
+    "RHF": lambda: scf.RHF(plain(basis="def2-svp")),
+    "UHF": lambda: scf.UHF(plain(AMIDOGEN, spin=1, basis="def2-svp")),
+    "Cartesian ROHF": lambda: scf.ROHF(plain(AMIDOGEN, spin=1, basis="6-31g*", cart=True)),
+    "solvent": lambda: scf.RHF(plain(basis="def2-svp")).PCM(),
+    "PBE": lambda: dft.RKS(plain(basis="def2-svp"), xc="pbe"),
+    "meta-GGA": lambda: dft.RKS(plain(basis="def2-svp"), xc="tpss"),
+    "LDA": lambda: dft.UKS(plain(AMIDOGEN, spin=1, basis="def2-svp")),
+    "UKS": lambda: dft.UKS(plain(AMIDOGEN, spin=1, basis="def2-svp"), xc="b3lyp"),
+    "NEO": lambda: neo.HF(quantum(basis="def2-svp", nuc_basis="pb4-d")),
+    "NEO overlapping": lambda: neo.HF(quantum(HYDROGEN, basis="def2-svp", nuc_basis="pb4-d")),
+    "NEO Cartesian": lambda: neo.HF(quantum(basis="6-31g*", nuc_basis="pb4-d", cart=True)),
+    "CDFT": lambda: neo.CDFT(quantum(basis="def2-svp"), "pbe0", "17-2"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_same_energy_in_few_exact_builds(name):
+    one, two = (CASES[name]().arh().run(two_level=t, conv_tol_grad=1e-5) for t in (False, True))
+    assert two.converged and two.e_tot == pytest.approx(one.e_tot, abs=5e-9)
+    assert two.builds.exact <= 4 < two.builds.fitted and not one.builds.fitted
+    assert two.history[-1].exact and two.history[-1].gradient_norm < 1e-5
+    assert two.run().cycles <= 1 and two.builds.exact == 1
+
+
+def test_fitted_objects_and_range_separation():
+    for make in (lambda: scf.RHF(plain()).density_fit(), lambda: dft.RKS(plain(), xc="wb97x")):
+        assert make().arh().run(two_level=True).e_tot == pytest.approx(make().kernel(), abs=1e-8)
+
+
+def test_a_useless_cheap_level_is_given_up(monkeypatch):
+    tensor = FittedJK._tensor
+    monkeypatch.setattr(FittedJK, "_tensor", lambda *args: 0.2 * tensor(*args))
+    mf = scf.RHF(plain()).arh().run(two_level=True)
+    assert mf.converged and mf.e_tot == pytest.approx(scf.RHF(plain()).kernel(), abs=1e-8)
+
+
+def test_the_level_is_chosen_by_itself(monkeypatch):
+    def uses_fitting(mf):
+        return mf.arh().run(verify_minimum=False).builds.fitted > 0
+
+    def direct(mol):
+        return scf.RHF(mol).set(_is_mem_enough=lambda: False)
+
+    assert uses_fitting(direct(plain()))
+    assert not uses_fitting(scf.RHF(plain()))
+    assert not uses_fitting(direct(plain()).set(max_memory=1))
+    assert not uses_fitting(direct(plain(HYDROGEN, basis=[[0, [1.0, 1.0]], [0, [0.2, 1.0]]])))
+    overridden = direct(plain())
+    overridden.get_jk = scf.RHF(plain()).get_jk
+    assert not uses_fitting(overridden)
+    with pytest.raises(ValueError, match="overridden"):
+        overridden.arh().run(two_level=True)
+
+
+@pytest.mark.parametrize("name", ["UHF", "PBE", "NEO"])
+def test_a_medium_system_is_checked_on_the_cheap_level_alone(monkeypatch, name):
+    monkeypatch.setattr(cheap_level, "_SMALL_FOR_CHECK", 10)
+    checked, unchecked = (CASES[name]().arh().run(verify_minimum=v) for v in (True, False))
+    assert checked.converged and checked.e_tot == pytest.approx(unchecked.e_tot, abs=1e-10)
+    assert checked.builds.exact == unchecked.builds.exact
+    assert checked.builds.fitted and not unchecked.builds.fitted
+    assert not CASES[name]().arh().run(two_level=False).builds.fitted
+
+
+def test_the_fitted_check_leaves_a_saddle_and_spares_given_integrals(monkeypatch):
+    monkeypatch.setattr(cheap_level, "_SMALL_FOR_CHECK", 10)
+    mol = plain(STRETCHED_HYDROGEN, basis="def2-svp")
+    fitted, given = (
+        scf.UHF(mol).arh().run(_eri=eri, init_guess_breaksym=0)
+        for eri in (None, mol.intor("int2e", aosym="s8"))
+    )
+    assert fitted.builds.fitted and not given.builds.fitted
+    assert fitted.e_tot == pytest.approx(given.e_tot, abs=1e-8)
+    assert fitted.e_tot < scf.RHF(mol).kernel() - 0.1
+
+
+def test_a_false_instability_of_the_cheap_level_hides_no_true_one(monkeypatch):
+    def stiffest(self, point):
+        return Curvature(np.eye(point.diagonal.size)[point.diagonal.argmax()], -1.0, -1.0)
+
+    monkeypatch.setattr(verification.Verifier, "_cheap", stiffest)
+    mol = plain(STRETCHED_HYDROGEN, basis="def2-svp")
+    mf = scf.UHF(mol).arh().run(two_level=True, init_guess_breaksym=0)
+    assert mf.converged and mf.e_tot < scf.RHF(mol).kernel() - 0.1
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dft.UKS(plain("O 0 0 0", spin=2), xc="scan"),
+        lambda: neo.HF(quantum(HYDROGEN, basis="6-31g**", nuc_basis="1s1p")),
+        lambda: neo.HF(quantum(HYDROGEN, basis="6-31g**", nuc_basis="3s3p2d")),
+    ],
+)
+def test_the_cheap_level_errs_by_less_than_a_clear_margin(make):
+    mf = make().arh().run(verify_minimum=False).set(two_level=True)
+    problem = mf._problem(Builds(), approximate=True)
+    point = problem.exact.evaluate(problem.system.stored_blocks())
+    scale = np.diag(np.maximum(abs(point.diagonal), 0.02) ** -0.5)
+    cheap, exact = (
+        np.linalg.eigvalsh([scale @ hessian(row) for row in scale])[0]
+        for hessian in (point.hessian(e.responses(point)) for e in (problem.checked, problem.exact))
+    )
+    assert 0 < abs(cheap - exact) < problem.system.clear_margin / 2
+
+
+def test_few_protons_add_little_to_the_check():
+    def products(mf):
+        checked, unchecked = (mf.copy().arh().run(verify_minimum=v) for v in (True, False))
+        return checked.builds.exact - unchecked.builds.exact
+
+    assert products(CASES["NEO"]()) <= products(CASES["RHF"]()) + 2
+
+
+def test_a_users_test_of_changes_is_not_fooled_by_a_correction():
+    mf = (
+        scf.RHF(plain()).arh().run(two_level=True, check_convergence=lambda e: e["norm_ddm"] < 1e-6)
+    )
+    assert mf.converged and np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-6
+
+
+@pytest.mark.parametrize(("tolerated", "most_builds"), [(0.2, 3), (0.0, 99)])
+def test_a_soft_mode_is_confirmed_by_one_exact_product(monkeypatch, tolerated, most_builds):
+    monkeypatch.setattr(System, "clear_margin", 10.0)
+    monkeypatch.setattr(verification, "_TOLERATED_ERROR", tolerated)
+    mf = scf.RHF(plain(basis="def2-svp")).arh().run(two_level=True)
+    assert mf.converged and 3 <= mf.builds.exact <= most_builds
+    assert tolerated or mf.builds.exact > 8
+
+
+@pytest.mark.parametrize("method", [scf.RHF, scf.UHF])
+def test_the_screening_of_an_increment_stays_out_of_the_energy(monkeypatch, method):
+    monkeypatch.setattr(exact_jk, "_INCREMENT_SHARE", 300.0)
+    mf = method(plain(basis="def2-svp")).arh().run(two_level=True, conv_tol_grad=1e-4)
+    assert mf.builds.exact > 1 and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-9)
