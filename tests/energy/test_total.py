@@ -19,3 +19,11 @@ def test_a_matched_energy_has_the_value_and_the_gradient_of_its_target():
 def test_a_checkpoint_keeps_each_switch(name, tmp_path):
     mf = switched_on()[name]().run(chkfile=str(tmp_path / "run.chk"), max_cycle=1)
     assert neo.load(mf.chkfile).energy_tot() == pytest.approx(mf.e_tot, abs=1e-9)
+
+
+def test_a_switch_that_this_release_lacks_is_not_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr(neo.HF, "_switches", ("novelty",))
+    mf = neo.HF(quantum()).run(chkfile=str(tmp_path / "run.chk"), novelty=1.0)
+    monkeypatch.undo()
+    with pytest.raises(neo.CheckpointError, match="novelty"):
+        neo.load(mf.chkfile)

@@ -51,7 +51,9 @@ def test_gradient_matches_finite_differences(name):
     mf = coarse(CASES[name]()).run(conv_tol_grad=1e-8, conv_tol=1e-12)
     assert mf.converged
     gradient = mf.nuc_grad_method().set(grid_response=True).kernel()
-    assert gradient.sum(axis=0) == pytest.approx(np.zeros(3), abs=1e-7)
+    # A switch may bring an outside field, which pulls on the molecule as a whole.
+    if name not in switched_on():
+        assert gradient.sum(axis=0) == pytest.approx(np.zeros(3), abs=1e-7)
     mol, scanner = mf.mol.copy().set(unit="Bohr"), mf.set(verify_minimum=False).as_scanner()
     shift = 2e-4 * np.random.default_rng(0).standard_normal(gradient.shape)
     up, down = (
@@ -98,6 +100,14 @@ def test_molecular_dynamics_conserves_the_energy():
 def test_forces_need_neither_a_fock_build_nor_stored_nuclear_integrals(monkeypatch):
     mf = neo.HF(quantum()).run()
     expected = mf.Gradients().kernel()
-    for owner in (ExactCharges, Potential):
-        monkeypatch.setattr(owner, "__init__", lambda *args: pytest.fail("built for nothing"))
+    for owner, name in ((ExactCharges, "__init__"), (Potential, "at_density")):
+        monkeypatch.setattr(owner, name, lambda *args: pytest.fail("built for nothing"))
     assert mf.Gradients().kernel() == pytest.approx(expected, abs=1e-12)
+
+
+def test_given_orbitals_count_in_every_term():
+    mf = neo.HF(quantum()).run()
+    given = np.round(mf.steer(max_angle=0.1), 5)
+    holding = mf.copy().set(mo_coeff=mf.steer(max_angle=0.1)).Gradients().kernel()
+    assert mf.Gradients().kernel(mo_coeff=given) == pytest.approx(holding, abs=1e-3)
+    assert abs(holding - mf.Gradients().kernel()).max() > 1e-2

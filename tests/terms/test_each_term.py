@@ -1,10 +1,13 @@
 """Every listed term on its own against finite differences, so that a failure names the term."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from molecules import AMIDOGEN, HYDROGEN_CHAIN, coarse, quantum, switched_on
 
 from pyscf import neo_arh as neo
+from pyscf.neo_arh import terms
 from pyscf.neo_arh.energy.level import Level
 from pyscf.neo_arh.energy.term import applied, trace
 from pyscf.neo_arh.optim.manifold import Block
@@ -76,3 +79,8 @@ def test_position_derivative(kind, having):
 
 def test_names_are_unique():
     assert len({kind.name for kind in NUCLEAR_TERMS}) == len(NUCLEAR_TERMS)
+
+
+def test_every_file_is_listed():
+    files = {path.stem for path in Path(terms.__file__).parent.glob("[a-z]*.py")}
+    assert files == {"electrons"} | {kind.__module__.split(".")[-1] for kind in NUCLEAR_TERMS}

@@ -85,7 +85,7 @@ class NuclearSystem(System):
         super().__init__(host)
         self.mol: Mole = host.mol
         self._settings, self.switches = settings, switches
-        if self.spin.occupancy == 2 and self.mol.spin:
+        if self.spin.closed_shell and self.mol.spin:
             raise ValueError("These electrons are restricted, but the molecule has an open shell.")
         self.nuclei = Nuclei(self.mol, len(self.spin.indices), not settings.published, pinned)
         self.groups = self.nuclei.groups

@@ -3,12 +3,15 @@
 A term is a function of the densities D of some blocks of orbitals. It answers three questions:
 
     evaluate              its energy, with its potentials V = dE/dD
-    response              the first-order change of V, times the occupied orbitals
-    position_derivative   dE/dR at fixed density matrices: minus its force on each atom
+    response              a function from `lefts`, the change of each block's occupied orbitals,
+                          to the first-order change of V times those orbitals
+    position_derivative   dE/dR at fixed density matrices: minus its force on each atom. The
+                          share of the orbitals' orthonormality (Pulay's term) is added for you
 
 `blocks` is always the whole list: the electrons (`system.spin.indices`), then the nuclei (the
 keys of each group's `members`). Results are dicts by block index, without the blocks that the
-term does not touch.
+term does not touch. A potential has the shape (densities of the block, nao, nao), which
+`group.for_each_spin` and `spin.on_blocks` make of one matrix.
 """
 
 from __future__ import annotations
@@ -85,7 +88,7 @@ class Term:
 class Switch(NamedTuple):
     """An attribute that NEO mean fields get for the sake of one term, None until it is set.
 
-    Checkpoints keep it, so its values must be plain JSON.
+    Checkpoints keep it as JSON, in which an array becomes a list.
 
     Attributes:
         example: a value that switches the term on; the generic tests use it.

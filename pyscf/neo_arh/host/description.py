@@ -63,7 +63,10 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
 
 def configured(mf: Any, record: dict[str, Any], own: Sequence[str]) -> Any:
     """`mf` with the attributes, grids and fitting that `record` describes."""
-    for name in (*_GENERAL, *_FUNCTIONAL, *own):
+    known = (*_GENERAL, *_FUNCTIONAL, *own)
+    if unknown := [k for k, v in record["attributes"].items() if v is not None and k not in known]:
+        raise ValueError(f"it sets {', '.join(unknown)}, which this release does not have")
+    for name in known:
         if record["attributes"].get(name) not in (None, getattr(mf, name, None)):
             setattr(mf, name, record["attributes"][name])
     if record["nelec"] and tuple(record["nelec"]) != mf.nelec:

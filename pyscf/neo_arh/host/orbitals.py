@@ -127,10 +127,10 @@ class Orbitals:
             blocks.append(Block(np.asarray(coeff)[:, order], weights, self.overlap, irreps))
         return blocks
 
-    def stored(self) -> list[Block]:
-        """The orbitals that the mean field holds."""
+    def stored(self, checked: bool = True) -> list[Block]:
+        """The orbitals that the mean field holds. If `checked`, they must be orthonormal."""
         blocks = self.blocks(require_orbitals(self._mf.mo_coeff), np.asarray(self._mf.mo_occ))
-        for block in blocks:
+        for block in blocks if checked else ():
             same_basis = len(block.coeff) == len(block.overlap)
             if not same_basis or not np.allclose(
                 block.coeff.T @ block.overlap @ block.coeff, np.eye(block.nmo), atol=1e-6

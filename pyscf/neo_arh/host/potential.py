@@ -51,13 +51,20 @@ class Potential:
 
     Args:
         electronic: supplies `energy_tot`, `get_fock` and `gen_response` for the electrons alone.
+        core: gives the core Hamiltonian, which not every use needs.
         settings: attributes that `mf` has during a build, such as a coarse grid.
     """
 
     def __init__(
-        self, mf: Any, electronic: Any, hcore: Array, overlap: Array, jk: JKSource, **settings: Any
+        self,
+        mf: Any,
+        electronic: Any,
+        core: Callable[[], Array],
+        overlap: Array,
+        jk: JKSource,
+        **settings: Any,
     ) -> None:
-        self.spin, self.hcore, self.overlap = SpinCase(mf), hcore, overlap
+        self.spin, self._core, self.overlap = SpinCase(mf), core, overlap
         self._mf, self._electronic, self._jk, self._settings = mf, electronic, jk, settings
 
     @property
@@ -72,6 +79,7 @@ class Potential:
     def at_density(self, dm: Array, occupied: Sequence[Array] | None = None) -> Build:
         """At any density, such as a guess that no orbitals give."""
         mf, build = self._mf, self._jk.for_density(occupied)
+        hcore = self._core()
         seen: list[JK] = []
 
         def get_jk(mol: Any = None, dm: Any = None, *args: Any, **kwargs: Any) -> JK:
@@ -80,12 +88,12 @@ class Potential:
 
         with overridden(mf, get_jk=get_jk, **self._settings):
             vhf = mf.get_veff(mf.mol, dm)
-            energy = float(self._electronic.energy_tot(dm, self.hcore, vhf))
-            fock = self._electronic.get_fock(self.hcore, self.overlap, vhf, dm)
+            energy = float(self._electronic.energy_tot(dm, hcore, vhf))
+            fock = self._electronic.get_fock(hcore, self.overlap, vhf, dm)
         stack = np.array([fock.focka, fock.fockb] if self.spin.open_shell else fock)
         if np.iscomplexobj(stack):
             raise NotImplementedError("The Fock matrix is complex; only real ones are supported.")
-        parts = self._parts(stack - self.hcore, vhf, seen)
+        parts = self._parts(stack - hcore, vhf, seen)
         return Build(energy, self.spin.split(stack), parts, dm, vhf, fock, dict(mf.scf_summary))
 
     def _parts(self, potential: Array, vhf: Any, seen: Sequence[JK]) -> list[Part]:

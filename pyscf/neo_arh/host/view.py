@@ -51,7 +51,11 @@ class Host:
         self._mf, self._electronic, self._classical = mf, electronic or mf, classical
         self.mf: MeanField = mf
         self.mol: gto.Mole = mf.mol
-        self.spin, self.log = SpinCase(mf), logger.new_logger(mf)
+        self.spin = SpinCase(mf)
+
+    @property
+    def log(self) -> logger.Logger:
+        return logger.new_logger(self._mf)
 
     @cached_property
     def orbitals(self) -> Orbitals:
@@ -83,7 +87,7 @@ class Host:
 
     def _potential(self, jk: JKSource, **settings: Any) -> Potential:
         overlap = self.orbitals.overlap
-        return Potential(self._mf, self._electronic, self.hcore, overlap, jk, **settings)
+        return Potential(self._mf, self._electronic, lambda: self.hcore, overlap, jk, **settings)
 
     def exact_potential(self, builds: Builds) -> tuple[Potential, ExactJK]:
         jk = ExactJK(self._mf, builds)
@@ -116,8 +120,8 @@ class Host:
 
     def classical_gradient(self, grid_response: bool) -> Array:
         """PySCF's `grad_elec` at the stored orbitals, with every nucleus a point charge."""
-        ordinary = self._classical() if self._classical else self._mf
-        gradients = ordinary.Gradients().set(verbose=0)
+        assert self._classical is not None
+        gradients = self._classical().Gradients().set(verbose=0)
         if hasattr(gradients, "grid_response"):
             gradients.grid_response = grid_response
         return gradients.grad_elec()

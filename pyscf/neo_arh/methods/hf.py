@@ -162,6 +162,8 @@ class HF(Solver, Analysis, scf.hf.SCF):
         log, mol = logger.new_logger(self, verbose), self.mol
         log.info("quantum nuclei = %s  nuc_spin = %s", mol.quantum_atoms, mol.nuc_spin)
         log.info("nuc_basis = %s  nuc_init_guess = %s", mol.nuc_basis, self.nuc_init_guess)
+        for name in self._switches:
+            log.info("%s = %s", name, getattr(self, name))
         return self
 
     def _system(self) -> System:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from pyscf import dft
-from pyscf.lib import logger
 
 from ..optim.manifold import Array
 from ..properties.frequencies import Hessian
@@ -35,11 +34,6 @@ class KS(HF):
         super().__init__(mol, unrestricted)
         self.xc, self.epc = xc, epc
         functional_name(epc)
-
-    def dump_flags(self, verbose: Any = None) -> Any:
-        super().dump_flags(verbose)
-        logger.new_logger(self, verbose).info("epc = %s", functional_name(self.epc))
-        return self
 
 
 class CDFT(KS):

@@ -56,7 +56,7 @@ class Analysis(_MeanField):
     def dump_scf_summary(self, verbose: Any = logger.DEBUG) -> None:
         log = logger.new_logger(self, verbose)
         summary = self.scf_summary
-        if "nuclear_kinetic" not in summary:
+        if not any(term.summary_key() in summary for term in NUCLEAR_TERMS):
             # Checkpoints do not hold the terms.
             with self._exact_problem() as problem:
                 problem.settle(problem.exact.evaluate(problem.system.stored_blocks()))

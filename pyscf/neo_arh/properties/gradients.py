@@ -18,11 +18,12 @@ from ..energy.level import Level
 from ..energy.system import NuclearSystem
 from ..energy.term import NuclearTerm
 from ..integrals import derivatives
+from ..integrals.jk import Builds
 from ..integrals.resources import serial_blas
 from ..optim.manifold import Array, Block
 from ..optim.point import summed
 from ..terms import nuclear_terms
-from ..terms.electrons import electronic_derivative, repulsion_derivative
+from ..terms.electrons import Electrons, repulsion_derivative
 
 
 class Gradients(GradientsBase):
@@ -43,16 +44,26 @@ class Gradients(GradientsBase):
         self, mo_energy: Any = None, mo_coeff: Any = None, mo_occ: Any = None, atmlst: Any = None
     ) -> Array:
         given = {"mo_energy": mo_energy, "mo_coeff": mo_coeff, "mo_occ": mo_occ}
-        orbitals = {name: value for name, value in given.items() if value is not None}
-        with serial_blas(), lib.temporary_env(self.base, **orbitals):
-            system = self.base._system()
-            blocks = system.stored_blocks()
-            gradient = electronic_derivative(system, blocks, self.grid_response)
+        mf = self.base
+        other = {k: v for k, v in given.items() if v is not None and v is not getattr(mf, k)}
+        with serial_blas(), lib.temporary_env(mf, **other):
+            system = mf._system()
             if isinstance(system, NuclearSystem):
-                terms = nuclear_terms(system, Level(system, system.host.free_bytes()))
-                gradient += sum(t.position_derivative(blocks, self.grid_response) for t in terms)
-                gradient += _orthonormality(system, terms, blocks)
+                electrons = system.host.orbitals.stored(checked=not other)
+                blocks = [*electrons, *system.stored_others()]
+                gradient = _position_derivative(system, blocks, self.grid_response)
+            else:
+                gradient = system.host.classical_gradient(self.grid_response)
         return gradient if atmlst is None else gradient[atmlst]
+
+
+def _position_derivative(
+    system: NuclearSystem, blocks: Sequence[Block], grid_response: bool
+) -> Array:
+    electrons = Electrons(system, system.host.exact_potential(Builds())[0])
+    others = nuclear_terms(system, Level(system, system.host.free_bytes()))
+    shares = [term.position_derivative(blocks, grid_response) for term in (electrons, *others)]
+    return np.sum(shares, axis=0) + _orthonormality(system, others, blocks)
 
 
 def _orthonormality(

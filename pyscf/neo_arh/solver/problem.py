@@ -66,7 +66,7 @@ class Problem:
         return self.host.cheap_potential(self.builds, self._forced) if self._use is use else None
 
     def _energy(self, potential: Potential, others: Sequence[NuclearTerm]) -> Energy:
-        return Energy([Electrons(potential), *others], self.system.localisers)
+        return Energy([Electrons(self.system, potential), *others], self.system.localisers)
 
     def _other_terms(self, approximate: bool) -> tuple[list[NuclearTerm], list[NuclearTerm]]:
         """The terms beside that of the electrons: the exact ones, and the cheap ones."""

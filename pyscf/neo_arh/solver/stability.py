@@ -65,7 +65,7 @@ class SecondDerivatives:
     def external(self, log: logger.Logger) -> tuple[Any, bool]:
         """Restricted to unrestricted, or, by PySCF's routine, unrestricted to generalised."""
         host, point = self._problem.host, self._point
-        if host.spin.occupancy == 1:
+        if not host.spin.closed_shell:
             return host.open_shell_stability(log)
         electrons = Point(point.blocks[:1], point.energy, point.focks[:1])
         answers = (term.triplet_response(electrons.blocks) for term in self._problem.exact.terms)

@@ -110,7 +110,7 @@ class Checkpointing(_MeanField):
             occupied = coeff[:, occupations > 0]
             occupied = projected(occupied, old, self.mol) if old.nbas else occupied
             densities.append(occupied * occupations[occupations > 0] @ occupied.T)
-        paired = SpinCase(self).occupancy == 2
+        paired = SpinCase(self).closed_shell
         return Guess(densities[0] + densities[1] if paired else np.array(densities))
 
     def update_(self, chkfile: Any = None) -> Any:

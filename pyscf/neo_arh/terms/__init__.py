@@ -8,7 +8,7 @@ from ..energy.level import Level
 from ..energy.system import NuclearSystem
 from ..energy.term import NuclearTerm
 
-#: The files whose terms quantum nuclei add to `electrons`.
+#: The files whose terms quantum nuclei add to `electrons`, in the order that `analyze()` prints.
 _FILES = (
     "nuclear_kinetic",
     "nucleus_classical",

@@ -26,8 +26,8 @@ class Electrons(Term):
     name = "electrons"
     role = Role.ELECTRONS
 
-    def __init__(self, potential: Potential) -> None:
-        self.potential = potential
+    def __init__(self, system: System, potential: Potential) -> None:
+        self.system, self.potential = system, potential
 
     @classmethod
     def build_at(cls, point: Point) -> Build:
@@ -45,17 +45,17 @@ class Electrons(Term):
         respond = self.potential.response(electrons, triplet=True)
         return lambda lefts: applied(respond(lefts), electrons)
 
-
-def electronic_derivative(system: System, blocks: Sequence[Block], grid_response: bool) -> Array:
-    """PySCF's, at the stored orbitals and with their orthonormality, and that of `core_shift`."""
-    gradient = system.host.classical_gradient(grid_response)
-    if isinstance(system, NuclearSystem):
-        mol, density = system.mol, system.spin.total_density(blocks)
-        gradient -= np.add(*derivatives.attraction(mol, density, mol, _quantum_charges(mol)))
-        if mol.remove_com:
-            kinetic = mol.intor("int1e_ipkin") / total_mass(mol)
-            gradient -= derivatives.one_body(mol, kinetic, density)
-    return gradient
+    def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
+        """PySCF's, at the stored orbitals and with their orthonormality, and that of `core_shift`."""
+        system = self.system
+        gradient = system.host.classical_gradient(grid_response)
+        if isinstance(system, NuclearSystem):
+            mol, density = system.mol, system.spin.total_density(blocks)
+            gradient -= np.add(*derivatives.attraction(mol, density, mol, _quantum_charges(mol)))
+            if mol.remove_com:
+                kinetic = mol.intor("int1e_ipkin") / total_mass(mol)
+                gradient -= derivatives.one_body(mol, kinetic, density)
+        return gradient
 
 
 def _quantum_charges(mol: Mole) -> Array:
