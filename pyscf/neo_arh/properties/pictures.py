@@ -80,12 +80,15 @@ def write_molden(mf: Analysis, path: Any) -> None:
     with redirect_stderr(io.StringIO()):
         frame.build()
     header = io.StringIO()
-    molden.header(frame, header)
+    # With `ignore_h`, PySCF would build the molecule again, and warn.
+    molden.header(frame, header, ignore_h=False)
     with open(path, "w", encoding="utf-8") as file:
         # Readers stumble over the heading of an atom that has no functions.
         file.write(re.sub(r"(?m)^\d+ 0\n\n", "", header.getvalue()))
         occupations = np.ones(orbitals.shape[1])
-        molden.orbital_coeff(frame, file, orbitals, ene=mf.nuc_energy, occ=occupations)
+        molden.orbital_coeff(
+            frame, file, orbitals, ene=mf.nuc_energy, occ=occupations, ignore_h=False
+        )
 
 
 def plot_history(runs: Any, ax: Any = None) -> Any:
