@@ -1,7 +1,7 @@
 """The checkpoint file; docs/checkpoints.md gives the format.
 
-A new version is made in memory, written beside the old one and renamed over it, so the file is
-whole at every moment. Reading takes arrays and JSON, and never evaluates text.
+A new version is made in memory, and `whole_file` puts it in place of the old one. Reading takes
+arrays and JSON, and never evaluates text.
 """
 
 from __future__ import annotations
@@ -9,22 +9,21 @@ from __future__ import annotations
 import io
 import json
 import os
-import shutil
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import ExitStack, contextmanager
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
 
 from ..optim.manifold import Array
+from . import whole_file
 
 FORMAT_VERSION = 1
 KEY = "neo_arh"
 ELECTRONIC_RESULTS = ("e_tot", "mo_energy", "mo_occ", "mo_coeff")
 NUCLEAR_RESULTS = ("nuc_coeff", "nuc_energy", "multipliers")
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_REPLACED = ("mol", "scf", KEY)
 
 
 class CheckpointError(RuntimeError):
@@ -45,22 +44,19 @@ class Checkpoint(NamedTuple):
 
 
 def is_blank(path: str) -> bool:
-    return not os.path.exists(path) or (os.path.isfile(path) and not os.path.getsize(path))
+    empty = os.path.isfile(path) and not os.path.getsize(path)
+    return not os.path.exists(path) or (empty and whole_file.own_writer(path) is None)
 
 
 @contextmanager
 def _opened(path: str) -> Iterator[h5py.File]:
-    try:
-        with open(path, "rb") as raw:
-            signature = raw.read(len(_SIGNATURE))
-    except OSError as error:
-        raise CheckpointError(f"Cannot read the checkpoint {path}: {error.strerror}.") from error
-    if not signature:
-        raise CheckpointError(f"The checkpoint {path} is empty.")
-    if not _SIGNATURE.startswith(signature):
-        raise CheckpointError(f"{path} is not a checkpoint: it is no HDF5 file.")
-    try:
-        with h5py.File(path, "r") as file:
+    with ExitStack() as stack:
+        file = whole_file.own_writer(path)
+        raw = _raw(path, stack) if file is None else None
+        try:
+            if raw:
+                file = stack.enter_context(_hdf5(raw))
+            assert file is not None
             version = int(file[KEY]["version"][()]) if KEY in file else FORMAT_VERSION
             if version > FORMAT_VERSION:
                 raise CheckpointError(
@@ -68,10 +64,41 @@ def _opened(path: str) -> Iterator[h5py.File]:
                     "this release knows; upgrade pyscf.neo_arh."
                 )
             yield file
-    except CheckpointError:
+        except CheckpointError:
+            raise
+        except BlockingIOError as error:
+            raise CheckpointError(
+                f"Cannot read the checkpoint {path}: {error.strerror}."
+            ) from error
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+            raise CheckpointError(
+                f"The checkpoint {path} is truncated or damaged: {error}"
+            ) from error
+
+
+def _raw(path: str, stack: ExitStack) -> BinaryIO:
+    """The file, locked against writers, if it begins like HDF5."""
+    try:
+        raw = stack.enter_context(whole_file.locked(path, "rb"))
+        signature = raw.read(len(whole_file.SIGNATURE))
+    except OSError as error:
+        raise CheckpointError(f"Cannot read the checkpoint {path}: {error.strerror}.") from error
+    if not signature:
+        raise CheckpointError(f"The checkpoint {path} is empty.")
+    interrupted = signature == whole_file.ERASED and h5py.is_hdf5(path)
+    if not (interrupted or whole_file.SIGNATURE.startswith(signature)):
+        raise CheckpointError(f"{path} is not a checkpoint: it is no HDF5 file.")
+    return raw
+
+
+def _hdf5(raw: BinaryIO) -> h5py.File:
+    try:
+        return h5py.File(raw, "r")
+    except OSError as error:
+        # A writer that takes no lock may still have marked the file as open.
+        if "already open" in str(error):
+            raise whole_file.in_use() from error
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
-        raise CheckpointError(f"The checkpoint {path} is truncated or damaged: {error}") from error
 
 
 def _array(group: h5py.Group, name: str) -> Array:
@@ -107,56 +134,70 @@ def check_writable(path: str) -> None:
         with _opened(path):
             pass
     folder = os.path.dirname(os.path.realpath(path))
-    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise CheckpointError(
-            f"Cannot write the checkpoint {path}: {folder} is no writable folder."
-        )
-    if os.path.exists(path) and not os.access(path, os.W_OK):
+    if not os.path.exists(path):
+        if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+            raise CheckpointError(
+                f"Cannot write the checkpoint {path}: {folder} is no writable folder."
+            )
+    elif not os.access(path, os.W_OK):
         raise CheckpointError(f"Cannot write the checkpoint {path}: it is read-only.")
+    elif whole_file.own_writer(path) is None:
+        try:
+            with whole_file.locked(path, "r+b", exclusive=whole_file.must_stay(path)):
+                pass
+        except OSError as error:
+            raise CheckpointError(
+                f"Cannot write the checkpoint {path}: {error.strerror}."
+            ) from error
 
 
 def write(
     path: str, mol: str, results: dict[str, Any], settings: dict[str, Any], durable: bool
 ) -> None:
-    """Replace our three keys and keep all others. If `durable`, wait for the disk."""
-    path, image = os.path.realpath(path), io.BytesIO()
-    with h5py.File(image, "w") as file:
-        if not is_blank(path):
-            _copy_foreign_keys(path, file)
-        file["mol"] = mol
-        electrons, own = file.create_group("scf"), file.create_group(KEY)
-        for name in ELECTRONIC_RESULTS:
-            electrons[name] = np.asarray(results[name])
-        own["version"], own["e_tot"] = FORMAT_VERSION, results["e_tot"]
-        own["settings"] = json.dumps(settings, default=lambda value: value.tolist())
-        for name in NUCLEAR_RESULTS:
-            if results.get(name) is not None:
-                own[name] = results[name]
-    _replace(path, image.getbuffer(), durable)
+    """Replace our three keys and keep all others. If `durable`, wait for the disk.
+
+    Raises `OSError` and leaves the file as it is if it is locked or cannot be written.
+    """
+
+    def image_of(old: BinaryIO | None) -> bytes:
+        image = io.BytesIO()
+        with h5py.File(image, "w") as file:
+            if old:
+                _copy_foreign_keys(old, file)
+            _fill(file, mol, results, settings)
+        return image.getvalue()
+
+    held = whole_file.own_writer(path)
+    if held is None:
+        whole_file.update(path, image_of, durable)
+        return
+    # That handle has the file's tables in memory, so only changes made through it would last.
+    with h5py.File(io.BytesIO(image_of(None)), "r") as new:
+        for key in _REPLACED:
+            if key in held:
+                del held[key]
+            new.copy(key, held)
+    held.flush()
 
 
-def _copy_foreign_keys(path: str, new: h5py.File) -> None:
-    with h5py.File(path, "r") as old:
+def _fill(file: h5py.File, mol: str, results: dict[str, Any], settings: dict[str, Any]) -> None:
+    file["mol"] = mol
+    electrons, own = file.create_group("scf"), file.create_group(KEY)
+    for name in ELECTRONIC_RESULTS:
+        electrons[name] = np.asarray(results[name])
+    own["version"], own["e_tot"] = FORMAT_VERSION, results["e_tot"]
+    own["settings"] = json.dumps(settings, default=lambda value: value.tolist())
+    for name in NUCLEAR_RESULTS:
+        if results.get(name) is not None:
+            own[name] = results[name]
+
+
+def _copy_foreign_keys(raw: BinaryIO, new: h5py.File) -> None:
+    with _hdf5(raw) as old:
         new.attrs.update(old.attrs)
-        for key in set(old) - {"mol", "scf", KEY}:
+        for key in set(old) - set(_REPLACED):
             link = old.get(key, getlink=True)
             if isinstance(link, h5py.HardLink):
                 old.copy(key, new)
             else:
                 new[key] = link
-
-
-def _replace(path: str, content: memoryview, durable: bool) -> None:
-    partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
-    try:
-        with open(partial, "xb") as file:
-            file.write(content)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        if os.path.exists(path):
-            shutil.copymode(path, partial)
-        os.replace(partial, path)
-    finally:
-        with suppress(FileNotFoundError):
-            os.remove(partial)
