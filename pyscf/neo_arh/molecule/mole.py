@@ -59,6 +59,7 @@ class Mole(gto.Mole):
     _nuclei: tuple[Nucleus, ...] = ()
 
     def build(self, *args: Any, **kwargs: Any) -> Mole:
+        args = tuple(os.fspath(arg) if isinstance(arg, os.PathLike) else arg for arg in args)
         for name in (*NUCLEAR_OPTIONS, "nucprop", "atom"):
             if (value := kwargs.pop(name, None)) is not None:
                 setattr(self, name, value)
@@ -71,14 +72,15 @@ class Mole(gto.Mole):
 
     kernel = build
 
-    def format_atom(self, atom: Any, *args: Any, **kwargs: Any) -> Any:
-        readable, marked = geometry.translated(atom)
-        if marked and self.quantum_nuc not in (None, marked):
-            raise InputError(f"Atoms {marked} are marked Q, but quantum_nuc is {self.quantum_nuc}.")
-        if marked:
-            self.quantum_nuc = marked
-        atoms = gto.format_atom(readable, *args, **kwargs)
+    def format_atom(
+        self, atom: Any, origin: Any = 0, axes: Any = None, unit: Any = gto.Mole.unit
+    ) -> Any:
+        found = geometry.translated(atom, unit, unit_is_given="unit" in vars(self))
+        geometry.adopt_marks(self, found.marked)
+        atoms = gto.format_atom(found.atoms, origin, axes, unit)
         geometry.check_positions(atoms)
+        if atom is self.atom:
+            geometry.adopt_masses(self, atoms, found.masses)
         return atoms
 
     def format_basis(self, basis_tab: dict[Any, Any]) -> Any:
@@ -187,7 +189,7 @@ class Mole(gto.Mole):
                 )
             source = found[0]
         mass = symbols.nuclear_mass(self, atom)
-        shells = nuclear_shells(source, (isotope, element), mass)
+        shells = nuclear_shells(source, (isotope, element), mass, self.cart)
         return Nucleus(centers, mass, int(self.atom_charge(atom)), shells)
 
 

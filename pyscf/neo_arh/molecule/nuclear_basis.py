@@ -74,7 +74,7 @@ _EVEN_TEMPERED = re.compile("(?:epc)?" + "".join(f"(?:([1-9][0-9]?){x})?" for x 
 _MAX_MOMENTUM = 7
 
 
-def nuclear_shells(source: Any, symbols: tuple[str, str], mass: float) -> list[Any]:
+def nuclear_shells(source: Any, symbols: tuple[str, str], mass: float, cart: bool) -> list[Any]:
     """The shells for a nucleus with the (isotope, element) `symbols`.
 
     Named sets are made for protons. A harmonic ground state narrows with the square root of the
@@ -86,7 +86,7 @@ def nuclear_shells(source: Any, symbols: tuple[str, str], mass: float) -> list[A
         return _checked(source)
     exponents = _named(re.sub(r"[-_\s]", "", source.lower()))
     if exponents is None:
-        return _from_file(source, symbols)
+        return _from_file(source, symbols, cart)
     if symbols[1] != "H":
         raise InputError(
             f"The quantum nucleus {symbols[0]} has no basis: {source!r} is for hydrogen. "
@@ -103,17 +103,13 @@ def _named(name: str) -> Any:
     return _BY_PLAIN_NAME.get(name)
 
 
-def _from_file(path: str, symbols: tuple[str, str]) -> list[Any]:
+def _from_file(path: str, symbols: tuple[str, str], cart: bool) -> list[Any]:
     if not os.path.exists(path):
         raise InputError(
             f"Unknown nuclear basis {path!r}, and no such file. Known sets: "
             f"{', '.join(PROTONIC_SETS)}, and even-tempered ones such as 8s8p8d."
         )
-    by_element = read_basis(path)
-    for symbol in symbols:
-        if symbol in by_element:
-            return _checked(by_element[symbol])
-    raise InputError(f"{path} has no basis for {symbols[0]}, only for {', '.join(by_element)}.")
+    return _checked(read_basis(path, symbols, cart))
 
 
 def _checked(shells: Any) -> list[Any]:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import codecs
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-#: A thousand times the largest molecule that an SCF can treat.
+#: Far beyond any molecule that an SCF can treat, and small enough to refuse junk quickly.
 MAX_FILE_BYTES = 10_000_000
+MAX_LINES = 100_000
+_LONGEST_ROW = 10_000
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,8 +19,19 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
-_DECIMAL_COMMA = re.compile(r"[+-]?[0-9.]*,[0-9]+([eEdD][+-]?[0-9]+)?")
+#: What word processors and web pages make of plain characters.
+_TYPOGRAPHY = {
+    "-": "\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}",
+    '"': "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}",
+    "": "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}",
+}
+_EXPONENT = r"(?:(?:[eEdD]|\*\^)[+-]?[0-9]+)?"
+_NUMBER = re.compile(rf"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+){_EXPONENT}")
+_DECIMAL_COMMA = re.compile(rf"[+-]?[0-9]+,[0-9]+{_EXPONENT}")
+_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+_COMMENT = re.compile(r"[#!](?<!\S.)")
+_DELIMITED_CELL = re.compile(r""""([^"]*)"|'([^']*)'|([^\s,;|]+)|([,;|])""")
+_SEMICOLON_CELL = re.compile(r""""([^"]*)"|'([^']*)'|([^\s;|]+)|([;|])""")
 
 
 class InputError(ValueError):
@@ -34,28 +47,98 @@ class Line(NamedTuple):
         return InputError(f"{self.path}, line {self.number}: {cause}: {self.text.strip()[:80]!r}")
 
     def real(self, word: str) -> float:
-        """A finite number, with Fortran exponents allowed."""
-        word = word.replace("\N{MINUS SIGN}", "-")
-        if _DECIMAL_COMMA.fullmatch(word):
-            raise self.error(f"{word[:30]} has a decimal comma; write a point")
-        value = float(word.lower().replace("d", "e")) if _NUMBER.fullmatch(word) else math.nan
+        """A finite number, as C, Fortran or Mathematica write it."""
+        value = math.nan
+        if is_number(word):
+            value = float(word.lower().replace("d", "e").replace("*^", "e").replace(",", "."))
         if not math.isfinite(value):
-            raise self.error(f"{word[:30]} is not a finite number")
+            raise self.error(f"{word[:30] or 'an empty cell'} is not a finite number")
         return value
 
 
-def read_lines(path: str) -> Iterator[Line]:
+class Row(NamedTuple):
+    """A line, split into cells. `by_commas` tells whether commas separate them."""
+
+    line: Line
+    cells: list[str]
+    by_commas: bool = False
+
+
+def is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))
+
+
+def is_integer(word: str) -> bool:
+    return bool(_INTEGER.fullmatch(word))
+
+
+def without_comment(text: str) -> str:
+    """A comment begins with a word, so that a label such as H# is not cut short."""
+    return _COMMENT.split(text, maxsplit=1)[0].strip()
+
+
+def split(line: Line) -> Row:
+    """The cells before any comment, unquoted. Empty ones are kept only between others."""
+    text = without_comment(line.text)
+    if len(text) > _LONGEST_ROW:
+        raise line.error(f"a row may have up to {_LONGEST_ROW} characters")
+    if not re.search("""[,;|"']""", text):
+        return Row(line, text.split())
+    bare = re.sub(r""""[^"]*"|'[^']*'|[;|]""", " ", text)
+    by_commas = any("," in word and not _DECIMAL_COMMA.fullmatch(word) for word in bare.split())
+    cells, awaited = [], False
+    for *forms, separator in (_DELIMITED_CELL if by_commas else _SEMICOLON_CELL).findall(text):
+        if not separator:
+            cells.append("".join(forms).strip())
+        elif awaited:
+            cells.append("")
+        awaited = bool(separator)
+    filled = [k for k, cell in enumerate(cells) if cell]
+    cells = cells[filled[0] : filled[-1] + 1] if filled else []
+    return Row(line, cells, by_commas and "," in bare.strip(", \t"))
+
+
+def check_commas(rows: Sequence[Row], fewest: int) -> None:
+    """Refuse commas that could be decimal or separators. A row has at least `fewest` numbers."""
+    if not any("," in row.line.text for row in rows):
+        return
+    numeric = [(row, [cell for cell in row.cells[1:] if is_number(cell)]) for row in rows]
+    has_points = any("." in cell for row, _ in numeric for cell in row.cells if is_number(cell))
+    for row, cells in numeric:
+        for cell in row.cells if has_points else ():
+            if "," in cell and is_number(cell):
+                raise row.line.error(f"{cell[:30]} has a decimal comma; write a point")
+        if row.by_commas and not has_points and len(cells) >= fewest + 1:
+            raise row.line.error("some of these commas may be decimal commas; write points")
+
+
+def read_lines(path: str) -> list[Line]:
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB.")
+    _check_size(len(data), path)
+    return lines_of(_decoded(data, path), path)
+
+
+def lines_of(text: str, name: str) -> list[Line]:
+    _check_size(len(text), name)
+    for plain, forms in _TYPOGRAPHY.items():
+        for form in forms:
+            text = text.replace(form, plain)
     # Not `splitlines`, which also breaks at characters that a Latin-1 comment may hold.
-    text = _decoded(data, path).rstrip("\x1a")
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1):
-        yield Line(path, number, line.replace("\N{ZERO WIDTH NO-BREAK SPACE}", ""))
+    texts = re.split(r"\r{0,3}\n|\r", text.rstrip("\x1a\0").rstrip(), maxsplit=MAX_LINES)
+    if len(texts) > MAX_LINES:
+        raise InputError(f"{name} is longer than the limit of {MAX_LINES} lines.")
+    lines = [Line(name, number, text) for number, text in enumerate(texts, start=1)]
+    # Spreadsheets may name their separator first.
+    return lines[1:] if re.fullmatch("sep=.", texts[0]) else lines
+
+
+def _check_size(size: int, name: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"{name} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB.")
 
 
 def _decoded(data: bytes, path: str) -> str:
@@ -67,8 +150,8 @@ def _decoded(data: bytes, path: str) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path} begins like {encoding.upper()} text, but is not.") from error
-        # Only comments can hold more than ASCII, so the exact code page does not matter.
-        return data.decode("latin-1")
+        # Beyond dashes, quotes and spaces only comments hold more than ASCII, so any page will do.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def numbers(table: Any) -> list[Any]:

@@ -1,107 +1,146 @@
-"""XYZ and extended XYZ files, with a trailing Q to mark a quantum nucleus."""
+"""XYZ and extended XYZ files, and their rows without a count or a comment."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 
-import scipy.spatial
+from pyscf.lib.parameters import BOHR
 
-from pyscf.data import elements
+from .atom_rows import (
+    Atom,
+    Columns,
+    atoms_of,
+    header_columns,
+    holds_atom,
+    named_columns,
+    rows_of,
+    symbol_of,
+)
+from .text import MAX_LINES, InputError, Line, Row, is_integer, is_number
 
-from .symbols import pyscf_label
-from .text import InputError, Line, read_lines
-
-#: Atoms closer than this, in the unit of their coordinates, are taken to be a mistake.
-COINCIDENT = 1e-4
-_FARTHEST = 1e9
-_ELEMENTS = {symbol.upper() for symbol in elements.ELEMENTS[1:]} | {"D", "T"}
-_SYMBOL = re.compile(r"((?:GHOST|X)[-_:]?)?([A-Z]{1,2})([0-9@^_+#]*)")
-_COUNT = re.compile(r"[0-9]{1,18}")
-
-
-class Atom(NamedTuple):
-    symbol: str
-    position: tuple[float, ...]
-    quantum: bool
-
-
-def read_xyz(path: str) -> list[Atom]:
-    lines = list(read_lines(path))
-    first = next((line for line in lines if line.text.strip()), None)
-    if first is None:
-        raise InputError(f"{path} is empty.")
-    if not _COUNT.fullmatch(first.text.strip()):
-        raise first.error("an XYZ file begins with the number of atoms")
-    count = int(first.text)
-    rows = [line for line in lines[first.number + 1 :] if line.text.strip()]
-    for row in rows:
-        if _COUNT.fullmatch(row.text.strip()):
-            raise row.error("a second frame begins here; keep only one")
-    if len(rows) != count or not count:
-        raise first.error(
-            f"the atom count is {count}, but {len(rows)} lines follow the comment line"
-        )
-    columns = _columns(lines[first.number])
-    atoms = [_atom(row, *columns) for row in rows]
-    if pair := coincident_pair([a.symbol for a in atoms], [a.position for a in atoms]):
-        raise rows[pair[1]].error(f"this atom coincides with that on line {rows[pair[0]].number}")
-    return atoms
+#: In Angstrom.
+_LENGTHS = {
+    "bohrs?|(?-i:au|AU)|a[.]u|atomic[ _]units?": BOHR,
+    "[aå]ngstr(?:o|ö|oe)ms?|ang|å": 1.0,
+    "nm|nanomet(?:er|re)s?": 10.0,
+    "pm|picomet(?:er|re)s?": 0.01,
+}
+_STATED_UNIT = (
+    r"(?:(?<!energy )(?<!force )\b(?:(?:length|pos|positions?|coords?)_)?units?"
+    r"|\b(?:coordinates|coords|geometry|positions|xyz)|^(?=\W{0,3}(?:in )?bohr\W{0,3}$))"
+    r"""(?:\W{1,3}(?:are|given|in)\b){0,3}(?:in)?[\s"'=:({\[]{0,5}"""
+)
+_HINTED_BOHR = re.compile(r"(?<![0-9] )(\bin |[(\[])bohrs?\b", re.I)
+_PROPERTIES = re.compile(r"""\bProperties["']*\s*=\s*["'{]*([^\s"'},;]*:[^\s"'},;]*)""", re.I)
+_LONGEST_COMMENT = 1_000_000
+#: The search for atoms beyond the count ends after so many.
+_REPORTED = 1000
 
 
-def coincident_pair(
-    symbols: Sequence[str], positions: Sequence[Sequence[float]]
-) -> tuple[int, int] | None:
-    """Two real atoms at the same place, if there are any. Ghost atoms may sit anywhere."""
-    real = [k for k, symbol in enumerate(symbols) if not elements.is_ghost_atom(symbol)]
-    seen: dict[tuple[float, ...], int] = {}
-    for atom in real:
-        # Exact repeats first: many of them would make the tree below slow.
-        if (earlier := seen.setdefault(tuple(positions[atom]), atom)) != atom:
-            return earlier, atom
-    if len(real) < 2:
-        return None
-    distances, neighbours = scipy.spatial.KDTree(list(seen)).query(list(seen), k=2)
-    closest = int(distances[:, 1].argmin())
-    if distances[closest, 1] > COINCIDENT:
-        return None
-    return real[min(neighbours[closest])], real[max(neighbours[closest])]
+def is_count(row: Row) -> bool:
+    """Whether this is a number of atoms. Two integers are rather a charge and a multiplicity."""
+    cells = row.cells
+    pair = len(cells) == 2 and is_integer(cells[1])
+    return is_integer(cells[0]) and cells[0][0] != "-" and not pair and not holds_atom(row)
 
 
-def _columns(comment: Line) -> tuple[int, int]:
-    """The columns of the symbol and of x, which extended XYZ may move."""
-    found = re.search(r"Properties\s*=\s*\"?((?:\w+:[SRIL]:[0-9]{1,3}:?)+)", comment.text, re.I)
-    if not found:
-        return 0, 1
-    starts, column = {}, 0
-    for name, width in re.findall(r"(\w+):[SRIL]:([0-9]+)", found[1], re.I):
-        starts[name.lower()] = column
-        column += int(width)
-    if "pos" not in starts or not {"species", "z"} & set(starts):
-        raise comment.error("Properties names no species or no pos column")
-    return starts.get("species", starts.get("z", 0)), starts["pos"]
+def read_rows(rows: Sequence[Row]) -> list[Atom]:
+    columns = header_columns(*rows[:2]) if len(rows) > 1 else None
+    return atoms_of(rows[1:] if columns else rows, columns)
 
 
-def _atom(line: Line, symbol_column: int, x_column: int) -> Atom:
-    words = line.text.split()
-    if len(words) < max(symbol_column + 1, x_column + 3):
-        raise line.error("expected a symbol and three coordinates, separated by spaces")
-    position = tuple(line.real(word) for word in words[x_column : x_column + 3])
-    if max(map(abs, position)) > _FARTHEST:
-        raise line.error(f"a coordinate is beyond {_FARTHEST:g}")
-    return Atom(_symbol(line, words[symbol_column].upper()), position, words[-1].upper() == "Q")
+def read_xyz(first: Row, lines: Sequence[Line], unit_is_given: bool) -> tuple[list[Atom], float]:
+    """The atoms in the `lines` after the count, and their unit in Angstrom, or 0 if unstated."""
+    count = int(first.cells[0])
+    if not 0 < count <= MAX_LINES or not lines:
+        raise first.line.error(f"the atom count is {count}, but {len(lines)} lines follow")
+    comment, rest = lines[0], rows_of(lines[1:])
+    if len(comment.text) > _LONGEST_COMMENT:
+        raise comment.error("the comment line is too long")
+    columns, rows = _columns(comment), list(islice(rest, 2))
+    if not columns and len(rows) == 2 and (columns := header_columns(*rows)):
+        del rows[0]
+    elif not columns:
+        rows = _atoms_in_comment(comment, rows) + rows
+    rows += islice(rest, max(count - len(rows), 0))
+    surplus = list(islice(_further_atoms(chain(rows[count:], rest), rows[:1], columns), _REPORTED))
+    if len(rows) < count or surplus:
+        found = min(len(rows), count) + len(surplus)
+        last = [first, *rows[:count], *surplus][-1].line.number
+        raise first.line.error(f"the atom count is {count}, but {found} follow up to line {last}")
+    return atoms_of(rows[:count], columns), _unit(comment, unit_is_given)
 
 
-def _symbol(line: Line, word: str) -> str:
-    if _COUNT.fullmatch(word) and 0 < int(word) < len(elements.ELEMENTS):
-        return elements.ELEMENTS[int(word)]
-    found = _SYMBOL.fullmatch(word)
-    if word.rstrip("0123456789") in _ELEMENTS:
-        return pyscf_label(word.capitalize())
-    if not found or found[2] not in _ELEMENTS or (found[1] and found[2] in "DT"):
-        raise line.error(f"{word[:30]} is not an element")
+def _atoms_in_comment(comment: Line, rows: Sequence[Row]) -> list[Row]:
+    """What stands in place of the comment line, if it is an atom."""
     try:
-        return ("X-" if found[1] else "") + pyscf_label(found[2].capitalize() + found[3])
-    except InputError as error:
-        raise line.error(str(error).rstrip(".")) from None
+        found = list(rows_of([comment]))
+        if not found or not holds_atom(found[0]):
+            return []
+        cells = found[0].cells
+        if not is_number(cells[0]):
+            symbol_of(comment, cells[0])
+            return found
+    except InputError:
+        return []
+    # "1 0.5 -76.2 3e-4 300" may be the step of a run, unless the rows look like it.
+    alike = not rows or (is_number(rows[0].cells[0]) and len(rows[0].cells) == len(cells))
+    indexed = cells[0] in ("0", "1") and not is_number(cells[1])
+    return found if alike or indexed or _is_bare_atom(found[0]) else []
+
+
+def _is_bare_atom(row: Row) -> bool:
+    return len(row.cells) == 4 and is_integer(row.cells[0]) and int(row.cells[0]) > 0
+
+
+def _further_atoms(
+    rest: Iterable[Row], sample: Sequence[Row], columns: Columns | None
+) -> Iterator[Row]:
+    """The rows after the last counted atom that hold another, even a damaged one."""
+    frame = None
+    for row in rest:
+        # A line of frequencies may begin with a whole number.
+        data = is_number(row.cells[0]) and not is_number(sample[0].cells[0])
+        if holds_atom(row, columns, coordinates=2) and (not data or _is_bare_atom(row)):
+            if frame:
+                raise frame.line.error("a second frame begins here; keep only one")
+            yield row
+        elif not frame and is_count(row):
+            frame = row
+
+
+def _columns(comment: Line) -> Columns | None:
+    """The columns that extended XYZ declares."""
+    declared = set(_PROPERTIES.findall(comment.text))
+    if not declared:
+        return None
+    fields = declared.pop().rstrip(":").lower().split(":")
+    names, kinds, widths = fields[::3], fields[1::3], fields[2::3]
+    if declared or len(fields) % 3 or set(kinds) - set("sril") or len(set(names)) < len(names):
+        raise comment.error("Properties must come once, and list name:type:width for each column")
+    starts, column = {}, 0
+    for name, width in zip(names, widths, strict=True):
+        if not re.fullmatch("3" if name in ("pos", "positions") else "[0-9]{1,3}", width):
+            raise comment.error(f"Properties gives {name[:30]} a wrong width")
+        starts[name] = column
+        column += int(width)
+    columns = named_columns(starts, column)
+    if not columns:
+        raise comment.error("Properties names no species or no pos column")
+    return columns
+
+
+def _unit(comment: Line, unit_is_given: bool) -> float:
+    text = comment.text.strip()
+    stated = [
+        length
+        for names, length in _LENGTHS.items()
+        if re.search(rf"{_STATED_UNIT}(?<![a-z])(?:{names})(?![a-z/^-])", text, re.I)
+    ]
+    if len(stated) > 1:
+        raise comment.error("this states more than one unit of length")
+    if not stated and not unit_is_given and _HINTED_BOHR.search(text):
+        raise comment.error("the coordinates may be in Bohr; give unit='Bohr' or unit='Angstrom'")
+    return stated[0] if stated else 0.0
