@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from pyscf.neo_arh.optim.curvature import lowest_eigenpairs, probe_curvature
+from pyscf.neo_arh.optim.curvature import deepest_modes, lowest_eigenpairs, probe_curvature
 from pyscf.neo_arh.optim.manifold import Block
 from pyscf.neo_arh.optim.newton import NewtonStepper
 from pyscf.neo_arh.optim.point import Point
@@ -119,6 +119,20 @@ def test_known_couplings_shorten_the_probe_and_wrong_ones_do_not_mislead_it(rng,
     assert products(rng.standard_normal((6, 300))) and products(np.zeros((6, 300)))
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_deepest_mode_is_the_lowest_eigenvector_from_any_start(seed):
+    rng = np.random.default_rng(seed)
+    values = np.concatenate([[-0.9, -0.7, -0.7, -0.1], rng.uniform(0.5, 9, 76)])
+    basis = scipy.linalg.expm(0.03 * (lambda m: m - m.T)(rng.standard_normal((80, 80))))
+    hessian = basis * values @ basis.T
+    diagonal = abs(np.diag(hessian))
+    modes = deepest_modes(probe_curvature(hessian.dot, diagonal, rng), diagonal)
+    assert abs(modes[0].direction @ basis[:, 0]) > 0.98 and 1 < len(modes) <= 3
+    assert [m.value for m in modes] == pytest.approx(
+        [m.direction @ hessian @ m.direction for m in modes]
+    )
+
+
 def test_lowest_eigenpairs_count_degenerate_roots(rng):
     values = np.concatenate([[-0.2, -0.2, 0.0], rng.uniform(0.5, 9, 57)])
     basis = scipy.linalg.expm(0.05 * (lambda m: m - m.T)(rng.standard_normal((60, 60))))
@@ -152,6 +166,9 @@ class NoResponse:
     symmetric, learns = True, False
 
     def observe(self, point):
+        pass
+
+    def distrust(self, distrusted):
         pass
 
     def hessian(self, point):

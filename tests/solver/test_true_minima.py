@@ -7,6 +7,7 @@ from molecules import STRETCHED_HYDROGEN, coarse, plain
 import pyscf.neo_arh  # noqa: F401
 from pyscf import dft, scf
 from pyscf.neo_arh.optim import curvature
+from pyscf.neo_arh.solver import run
 from pyscf.soscf import newton_ah
 
 STRETCHED_NITROGEN = "N 0 0 0; N 0 0 1.9"
@@ -86,3 +87,33 @@ def test_an_undecided_check_is_no_pass(monkeypatch):
 def test_spins_may_be_numpy_integers():
     mf = scf.UHF(plain("O 0 0 0", spin=np.int64(2))).arh()
     assert mf.run(verbose=3, stdout=io.StringIO()).converged
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_basin_does_not_depend_on_the_seed(seed):
+    mol = plain("N 0 0 0; N 0 0 4.2", basis="cc-pvdz", unit="Bohr")
+    assert scf.UHF(mol).arh().run(seed=seed).e_tot == pytest.approx(-108.775057, abs=1e-6)
+
+
+def test_a_rival_mode_that_leads_further_down_is_taken(monkeypatch):
+    deepest = run.deepest_modes
+
+    def behind_a_poor_mode(found, diagonal):
+        stiff = found._replace(direction=np.eye(diagonal.size)[diagonal.argmax()])
+        return [stiff, *deepest(found, diagonal)]
+
+    monkeypatch.setattr(run, "deepest_modes", behind_a_poor_mode)
+    restricted = scf.RHF(plain(STRETCHED_HYDROGEN)).run(conv_tol=1e-12)
+    mf = scf.UHF(restricted.mol).arh()
+    mf.kernel(restricted.make_rdm1())
+    assert mf.history[0].accepted and mf.history[0].energy == pytest.approx(mf.e_tot, abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("atom", "spin", "xc"),
+    [("Li", 1, "scan"), ("Be", 2, "scan"), ("Li", 1, "m06l"), ("He", 2, "scan")],
+)
+def test_a_model_that_keeps_mispredicting_gives_way_to_the_exact_hessian(atom, spin, xc):
+    ours, diis = (coarse(dft.UKS(plain(atom, spin=spin, basis="cc-pvtz"), xc=xc)) for _ in range(2))
+    ours = ours.arh().run(max_cycle=40, conv_tol_grad=1e-5)
+    assert ours.converged and ours.e_tot < diis.kernel() + 1e-7

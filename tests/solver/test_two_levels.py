@@ -4,13 +4,14 @@ from molecules import AMIDOGEN, HYDROGEN, STRETCHED_HYDROGEN, plain, quantum
 
 from pyscf import dft, scf
 from pyscf import neo_arh as neo
-from pyscf.neo_arh.energy.system import System
 from pyscf.neo_arh.host import cheap_level, exact_jk
 from pyscf.neo_arh.integrals.fitted_jk import FittedJK
 from pyscf.neo_arh.integrals.jk import Builds
 from pyscf.neo_arh.optim.curvature import Curvature
 from pyscf.neo_arh.solver import verification
 
+#: The check measures the error of the cheap level with one exact product.
+ERROR_PRODUCT = 1
 CASES = {
     "RHF": lambda: scf.RHF(plain(basis="def2-svp")),
     "UHF": lambda: scf.UHF(plain(AMIDOGEN, spin=1, basis="def2-svp")),
@@ -31,9 +32,9 @@ CASES = {
 def test_same_energy_in_few_exact_builds(name):
     one, two = (CASES[name]().arh().run(two_level=t, conv_tol_grad=1e-5) for t in (False, True))
     assert two.converged and two.e_tot == pytest.approx(one.e_tot, abs=5e-9)
-    assert two.builds.exact <= 4 < two.builds.fitted and not one.builds.fitted
+    assert two.builds.exact - ERROR_PRODUCT <= 4 < two.builds.fitted and not one.builds.fitted
     assert two.history[-1].exact and two.history[-1].gradient_norm < 1e-5
-    assert two.run().cycles <= 1 and two.builds.exact == 1
+    assert two.run().cycles <= 1 and two.builds.exact == 1 + ERROR_PRODUCT
 
 
 def test_fitted_objects_and_range_separation():
@@ -71,7 +72,7 @@ def test_a_medium_system_is_checked_on_the_cheap_level_alone(monkeypatch, name):
     monkeypatch.setattr(cheap_level, "_SMALL_FOR_CHECK", 10)
     checked, unchecked = (CASES[name]().arh().run(verify_minimum=v) for v in (True, False))
     assert checked.converged and checked.e_tot == pytest.approx(unchecked.e_tot, abs=1e-10)
-    assert checked.builds.exact == unchecked.builds.exact
+    assert checked.builds.exact == unchecked.builds.exact + ERROR_PRODUCT
     assert checked.builds.fitted and not unchecked.builds.fitted
     assert not CASES[name]().arh().run(two_level=False).builds.fitted
 
@@ -106,7 +107,7 @@ def test_a_false_instability_of_the_cheap_level_hides_no_true_one(monkeypatch):
         lambda: neo.HF(quantum(HYDROGEN, basis="6-31g**", nuc_basis="3s3p2d")),
     ],
 )
-def test_the_cheap_level_errs_by_less_than_a_clear_margin(make):
+def test_the_measured_error_bounds_that_of_the_cheap_level(make):
     mf = make().arh().run(verify_minimum=False).set(two_level=True)
     problem = mf._problem(Builds(), approximate=True)
     point = problem.exact.evaluate(problem.system.stored_blocks())
@@ -115,7 +116,8 @@ def test_the_cheap_level_errs_by_less_than_a_clear_margin(make):
         np.linalg.eigvalsh([scale @ hessian(row) for row in scale])[0]
         for hessian in (point.hessian(e.responses(point)) for e in (problem.checked, problem.exact))
     )
-    assert 0 < abs(cheap - exact) < problem.system.clear_margin / 2
+    verifier = verification.Verifier(problem, np.random.default_rng(0))
+    assert 0 < abs(cheap - exact) < verifier._overall(point, verifier._error(point)) < 0.3
 
 
 def test_few_protons_add_little_to_the_check():
@@ -133,13 +135,31 @@ def test_a_users_test_of_changes_is_not_fooled_by_a_correction():
     assert mf.converged and np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-6
 
 
-@pytest.mark.parametrize(("tolerated", "most_builds"), [(0.2, 3), (0.0, 99)])
-def test_a_soft_mode_is_confirmed_by_one_exact_product(monkeypatch, tolerated, most_builds):
-    monkeypatch.setattr(System, "clear_margin", 10.0)
-    monkeypatch.setattr(verification, "_TOLERATED_ERROR", tolerated)
-    mf = scf.RHF(plain(basis="def2-svp")).arh().run(two_level=True)
-    assert mf.converged and 3 <= mf.builds.exact <= most_builds
-    assert tolerated or mf.builds.exact > 8
+@pytest.mark.parametrize(("overall", "products"), [(1e-3, 1), (0.09, 2), (1.0, None)])
+def test_a_margin_within_the_error_costs_more_exact_products(monkeypatch, overall, products):
+    def exact_builds(**options):
+        mol = plain("H 0 0 0; H 0 0 1.1", basis="def2-svp")
+        mf = scf.UHF(mol).arh().run(two_level=True, **options)
+        assert mf.converged
+        return mf.builds.exact
+
+    measure = verification.Verifier._overall
+    monkeypatch.setattr(verification.Verifier, "_overall", lambda *a: max(measure(*a), overall))
+    spent = exact_builds() - exact_builds(verify_minimum=False)
+    assert spent == products if products else spent > 4
+
+
+@pytest.mark.parametrize("factor", [0.5, 0.9, 0.99])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cheap_level_that_misses_the_saddle_does_not_decide(monkeypatch, factor, seed):
+    """Just past the point where the spins part, slightly weaker integrals hide the instability."""
+    tensor = FittedJK._tensor
+    monkeypatch.setattr(FittedJK, "_tensor", lambda *args: factor * tensor(*args))
+    mol = plain("H 0 0 0; H 0 0 1.22", basis="cc-pvdz")
+    restricted = scf.RHF(mol).run(conv_tol=1e-12)
+    mf = scf.UHF(mol).arh().set(two_level=True, seed=seed)
+    assert mf.kernel(restricted.make_rdm1()) < restricted.e_tot - 1e-6
+    assert mf.converged and mf.hessian_eigenvalues()[0] > 0
 
 
 @pytest.mark.parametrize("method", [scf.RHF, scf.UHF])

@@ -34,6 +34,7 @@ CASES = {
     "UHF": lambda: scf.UHF(radical()),
     "ROHF": lambda: scf.ROHF(radical()),
     "ROHF spin down": lambda: scf.ROHF(plain(AMIDOGEN, spin=-1)),
+    "ROHF without pairs": lambda: scf.ROHF(plain(HYDROGEN_CHAIN, spin=3)),
     "symmetric RHF": lambda: scf.RHF(plain(SYMMETRIC_WATER, symmetry=True)),
     "RKS range-separated": lambda: dft.RKS(plain(), xc="cam-b3lyp"),
     "UKS meta-GGA": lambda: dft.UKS(radical(), xc="tpss"),

@@ -6,7 +6,7 @@ finds a mode that breaks it.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,11 @@ _STRONGEST_COUPLING = 0.8
 _DIRECTION_RESIDUAL = 0.3
 _DIRECTION_REFINEMENTS = 8
 _MAX_PRODUCTS = 400
+#: The lowest mode is converged until its eigenvalue has this relative error.
+_MODE_ERROR = 1e-3
+_MODE_REFINEMENTS = 12
+#: A mode with this share of the lowest curvature may lead further down.
+_RIVAL = 0.5
 
 
 class Curvature(NamedTuple):
@@ -36,12 +41,21 @@ class Curvature(NamedTuple):
         value: the second derivative along it.
         margin: that value relative to the diagonal; negative for an instability.
         settled: false if the search ran out of products before the sign was clear.
+        explored: the rotations that the probe tried, each with its product.
+        hessian: for an instability, the operator that has it.
     """
 
     direction: Array
     value: float
     margin: float
     settled: bool = True
+    explored: Sequence[tuple[Array, Array]] = ()
+    hessian: Operator | None = None
+
+
+def diagonal_scale(diagonal: Array) -> Array:
+    """S for which S H S is near the unit matrix. Margins are measured in it."""
+    return np.maximum(abs(diagonal), _SMALLEST_SCALE) ** -0.5
 
 
 def probe_curvature(
@@ -63,12 +77,13 @@ def probe_curvature(
     size = diagonal.size
     if not size:
         return Curvature(diagonal, np.inf, np.inf)
-    scale = np.maximum(abs(diagonal), _SMALLEST_SCALE) ** -0.5
+    scale, explored = diagonal_scale(diagonal), []
     decoupled = _decoupling(couplings, scale) if couplings else lambda x: x
 
     def product(vector: Array) -> Array:
         rotation = scale * decoupled(vector)
-        return decoupled(scale * (hessian(rotation) + ZERO_MODE * rotation))
+        explored.append((rotation, hessian(rotation)))
+        return decoupled(scale * (explored[-1][1] + ZERO_MODE * rotation))
 
     subspace = Subspace(product, size)
     subspace.add(rng.standard_normal(size))
@@ -92,7 +107,42 @@ def probe_curvature(
     scaled = decoupled(vectors[:, 0] @ subspace.vectors)
     length = float(np.linalg.norm(scale * scaled))
     value, margin = values[0] / length**2 - ZERO_MODE, values[0] / (scaled @ scaled)
-    return Curvature(scale * scaled / length, value, margin, settled)
+    kept = hessian if margin < 0 else None
+    return Curvature(scale * scaled / length, value, margin, settled, explored, kept)
+
+
+def soft_modes(found: Curvature, diagonal: Array, below: float) -> Array:
+    """The directions with a margin `below` that a probe has met, as orthonormal scaled rows."""
+    scale = diagonal_scale(diagonal)
+    subspace = Subspace(lambda vector: vector, diagonal.size)
+    for rotation, product in found.explored:
+        subspace.add(rotation / scale, scale * (product + ZERO_MODE * rotation))
+    margins, vectors = subspace.ritz_pairs()
+    return vectors[:, margins < below].T @ subspace.vectors
+
+
+def deepest_modes(found: Curvature, diagonal: Array) -> list[Curvature]:
+    """After a probe has found an instability: the lowest mode, and those about as negative.
+
+    The probe's own direction is a mixture that depends on its random start, and so would be the
+    minimum that it leads to.
+    """
+    if found.hessian is None:
+        return [found]
+    subspace = Subspace(found.hessian, diagonal.size)
+    for rotation, product in found.explored:
+        subspace.add(rotation, product)
+    for remaining in range(_MODE_REFINEMENTS, -1, -1):
+        values, vectors = subspace.ritz_pairs()
+        residual = subspace.residual(vectors[:, 0], values[0])
+        denominator = np.maximum(diagonal - min(values[0], diagonal.min()), _SMALLEST_SCALE)
+        # The error of the eigenvalue, to second order.
+        sharp = residual @ (residual / denominator) < -_MODE_ERROR * values[0]
+        if sharp or not remaining or not subspace.add(residual / denominator):
+            break
+    rivals = np.flatnonzero(values <= _RIVAL * values[0])
+    modes = vectors[:, rivals].T @ subspace.vectors
+    return [Curvature(mode, values[k], found.margin) for k, mode in zip(rivals, modes, strict=True)]
 
 
 def _decoupling(couplings: Mapping[int, Array], scale: Array) -> Operator:

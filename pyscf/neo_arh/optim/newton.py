@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections import deque
 from typing import Protocol
 
 import numpy as np
 
 from .point import Operator, Point
 from .subproblem import DavidsonSettings, Subproblem
-from .trust_region import Trial
+from .trust_region import POOR, Trial, round_off
+
+_REMEMBERED, _TOO_MANY_MISSES = 8, 5
 
 
 class HessianModel(Protocol):
@@ -22,6 +25,9 @@ class HessianModel(Protocol):
     def observe(self, point: Point) -> None: ...
 
     def hessian(self, point: Point) -> Operator: ...
+
+    def distrust(self, distrusted: bool) -> None:
+        """While it is distrusted, a model that learns is to be exact instead."""
 
 
 class NewtonStepper:
@@ -37,9 +43,23 @@ class NewtonStepper:
         self._model, self._settings, self._rng = model, settings, rng
         self._local_threshold = local_threshold
         self._solved: tuple[Point, Subproblem] | None = None
+        self._expected: tuple[float, float] | None = None
+        self._misses: deque[bool] = deque(maxlen=_REMEMBERED)
+
+    def _judge(self, point: Point, proposed: bool) -> None:
+        """A model that keeps mispredicting is distrusted for the rest of this descent."""
+        if not proposed or self._expected is None:
+            self._misses.clear()
+            self._model.distrust(False)
+            return
+        origin, predicted = self._expected
+        self._misses.append(point.energy - origin > POOR * predicted + round_off(origin))
+        if sum(self._misses) >= _TOO_MANY_MISSES:
+            self._model.distrust(True)
 
     def observe(self, point: Point, accepted: bool, proposed: bool) -> None:
         self._model.observe(point)
+        self._judge(point, proposed)
         if self._model.learns:
             self._solved = None
 
@@ -59,4 +79,5 @@ class NewtonStepper:
             )
         local = point.gradient_norm < self._local_threshold and not cautious
         step, predicted = self._solved[1].solve(radius, local)
+        self._expected = point.energy, predicted
         return Trial(point.moved(step), float(np.linalg.norm(step)), predicted)

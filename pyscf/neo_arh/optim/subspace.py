@@ -35,16 +35,18 @@ class Subspace:
             vector = vector - (self.vectors @ vector) @ self.vectors
         return vector
 
-    def add(self, vector: Array) -> bool:
-        """Extend by `vector`, unless it is in the subspace already."""
+    def add(self, vector: Array, product: Array | None = None) -> bool:
+        """Extend by `vector`, unless it is in the subspace already. Its `product` may be known."""
         new = self.remainder(vector)
         length = np.linalg.norm(new)
         if length <= _DEPENDENT * np.linalg.norm(vector):
             return False
         size, new = len(self), new / length
+        if product is not None:
+            product = (product - (self.vectors @ vector) @ self.products) / length
         if size == self._rows.shape[1]:
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)], axis=1)
-        self._rows[:, size] = new, self._operator(new)
+        self._rows[:, size] = new, self._operator(new) if product is None else product
         previous, self.projected = self.projected, np.empty((size + 1, size + 1))
         self.projected[:size, :size] = previous
         self.projected[size] = self.products @ new

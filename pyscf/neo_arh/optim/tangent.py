@@ -27,7 +27,8 @@ class Tangent:
             self._free &= block.irreps[:, None] == block.irreps[: block.nocc]
         gaps = self.levels[:, :, None] - self.levels[:, None, : block.nocc]
         self._gaps = (self._transfer * gaps).sum(axis=0)
-        self._flag = block.is_flag
+        # One set of orbitals cannot make two Fock matrices diagonal, even if a density is empty.
+        self._flag = len(block.occupations) > 1
         self.diagonal = self._gaps[self._free]
 
     def pairs(self) -> Array:

@@ -14,7 +14,7 @@ from .manifold import Block
 from .point import Point
 
 # Fletcher's rule, with the factors of Feldmann, Baiardi and Reiher.
-_POOR, _GOOD = 0.25, 0.75
+POOR, _GOOD = 0.25, 0.75
 _SHRINK, _GROW = 0.7, 1.2
 #: Energies that differ by less than this fraction cannot be told apart.
 _ROUND_OFF = 5e-14
@@ -70,11 +70,13 @@ class Goal:
 
     Attributes:
         instability: finds a direction of negative curvature at a stationary point, if any.
+        way_down: may know a better first move off that saddle than the one along its direction.
     """
 
     energy: float
     gradient: float
     instability: Callable[[Point], Curvature | None] | None = None
+    way_down: Callable[[Point, Curvature, float], Trial] | None = None
 
 
 @dataclass
@@ -114,11 +116,11 @@ class TrustRegion:
                     if saddle is None:
                         return point, Stop.CONVERGED
                     self.radius = self.initial_radius
-            if saddle is not None:
+                    trial = (goal.way_down or escape)(point, saddle, self.radius)
+            else:
                 if self.radius < min(_SMALLEST_ESCAPE, self.initial_radius):
                     return point, Stop.CONVERGED
-                trial = _escape(point, saddle, self.radius)
-            assert trial is not None
+                trial = escape(point, saddle, self.radius)
             if self.cycles + reserve >= self.max_cycle:
                 return point, Stop.MAX_CYCLE
             if self.radius < _SMALLEST_RADIUS:
@@ -153,7 +155,7 @@ class TrustRegion:
         if predicted is None:
             return Move(origin, point, radius, True)
         actual = point.energy - origin.energy
-        noise = _ROUND_OFF * max(abs(origin.energy), 100.0)
+        noise = round_off(origin.energy)
         if escaping:
             accepted = actual < -noise
         elif abs(predicted) < 10 * noise:
@@ -165,11 +167,15 @@ class TrustRegion:
             accepted = actual < noise
         if not accepted:
             self.radius = min(radius, trial.length) * _shortening(actual, predicted)
-        elif actual > _POOR * predicted:
+        elif actual > POOR * predicted:
             self.radius = radius * _SHRINK
         elif actual < _GOOD * predicted:
             self.radius = min(radius * _GROW, self.max_radius)
         return Move(origin, point, radius, accepted)
+
+
+def round_off(energy: float) -> float:
+    return _ROUND_OFF * max(abs(energy), 100.0)
 
 
 def _shortening(actual: float, predicted: float) -> float:
@@ -177,7 +183,7 @@ def _shortening(actual: float, predicted: float) -> float:
     return _SHRINK if actual < -predicted else 0.5
 
 
-def _escape(point: Point, saddle: Curvature, radius: float) -> Trial:
+def escape(point: Point, saddle: Curvature, radius: float) -> Trial:
     slope = float(point.gradient @ saddle.direction)
     step = -np.copysign(radius, slope) * saddle.direction
     return Trial(point.moved(step), radius, -abs(slope) * radius + 0.5 * saddle.value * radius**2)

@@ -24,6 +24,7 @@ class MixedHessian:
         present = {term.role for term in energy.terms}
         self._exact = {role for role in present if choices.get(role, "exact") == "exact"}
         self._learned = {role for role in present if choices.get(role) == "arh"}
+        self._distrusted = False
         self.learns = bool(self._learned)
         self.symmetric = history.symmetric or not self.learns
 
@@ -32,7 +33,13 @@ class MixedHessian:
             densities = [block.densities for block in point.blocks]
             self.history.add(densities, self.energy.parts(point, self._learned))
 
+    def distrust(self, distrusted: bool) -> None:
+        # The paper's algorithm, whose history is not symmetric, has no such way out.
+        self._distrusted = distrusted and self.history.symmetric
+
     def hessian(self, point: Point) -> Operator:
+        if self._distrusted:
+            return point.hessian(self.energy.responses(point, self._exact | self._learned))
         exact = point.hessian(self.energy.responses(point, self._exact))
         if not self.learns:
             return exact

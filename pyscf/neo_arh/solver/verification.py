@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..energy.system import System
-from ..energy.total import Energy
-from ..optim.curvature import Curvature, probe_curvature
+from ..optim.curvature import ZERO_MODE, Curvature, diagonal_scale, probe_curvature, soft_modes
+from ..optim.manifold import Array
 from ..optim.point import Point
 from .problem import Problem
 
-#: A margin of the cheap level that is nearer to zero than this may have the wrong sign.
-_UNCLEAR = System.clear_margin
-#: A positive one above this is believed if its error is as small as below.
-_HOPELESS = 3e-4
-_TOLERATED_ERROR = 0.2
+#: While the cheap energy is minimised, a margin nearer to zero than this is left for the end.
+UNCLEAR = 5e-3
+#: The cheap level decides if its margin is this many times its measured error.
+_SAFETY = 5.0
+#: With a larger error, the cheap level does not even know which modes are the soft ones.
+_USELESS = 0.1
 #: A verdict holds within this fraction of its margin, measured as a distance.
 _REACH = 0.3
+#: The screening of the exact products: for the size of the error, and for soft modes.
+_ROUGH, _FINE = 1e-7, 1e-9
+
+#: The exact Hessian less the cheap one, given a rotation and a screening threshold.
+Error = Callable[[Array, float], Array]
 
 
 class Verifier:
@@ -31,47 +38,72 @@ class Verifier:
         self._last: tuple[Point, Curvature] | None = None
         self.settled = True
 
-    def _probe(self, energy: Energy, point: Point) -> Curvature:
-        hessian, couplings = point.hessian(energy.responses(point)), self._problem.couplings(point)
-        found = probe_curvature(hessian, point.diagonal, self._rng, couplings)
-        level = "exact" if energy is self._problem.exact else "fitted"
-        self._problem.host.log.info("Softest curvature found (%s) = %.3g", level, found.value)
+    def _probe(self, point: Point, exact: bool) -> Curvature:
+        problem = self._problem
+        hessian = point.hessian((problem.exact if exact else problem.checked).responses(point))
+        found = probe_curvature(hessian, point.diagonal, self._rng, problem.couplings(point))
+        level = "exact" if exact else "fitted"
+        problem.host.log.info("Softest curvature found (%s) = %.3g", level, found.value)
         return found
 
     def _cheap(self, point: Point) -> Curvature:
         if self._last is not None:
             probed, found = self._last
-            if found.margin > -_UNCLEAR and (
-                point.distance(probed) < _REACH * max(found.margin, _UNCLEAR)
-            ):
-                return found._replace(
-                    direction=point.carrier(probed, probed.blocks)(found.direction)
-                )
-        self._last = point, self._probe(self._problem.checked, point)
+            if found.margin > 0 and point.distance(probed) < _REACH * max(found.margin, UNCLEAR):
+                carried = point.carrier(probed, probed.blocks)
+                explored = [(carried(x), carried(y)) for x, y in found.explored]
+                return found._replace(direction=carried(found.direction), explored=explored)
+        self._last = point, self._probe(point, exact=False)
         return self._last[1]
 
     def clear_instability(self, point: Point) -> Curvature | None:
-        """An instability that the cheap level can be sure of."""
+        """An instability that is worth following on the cheap level."""
         found = self._cheap(point)
-        return found if found.margin < -_UNCLEAR else None
+        return found if found.margin < -UNCLEAR else None
+
+    def _error(self, point: Point) -> Error:
+        exact, cheap = self._problem.exact, self._problem.checked
+        true, modelled = (
+            point.hessian(one.without(other).responses(point))
+            for one, other in ((exact, cheap), (cheap, exact))
+        )
+
+        def error(rotation: Array, screening: float) -> Array:
+            with self._problem.exact_jk.direct(screening):
+                return true(rotation) - modelled(rotation)
+
+        return error
+
+    def _overall(self, point: Point, error: Error) -> float:
+        """A random vector measures the Frobenius norm, which no eigenvalue's shift can exceed."""
+        scale = diagonal_scale(point.diagonal)
+        noise = self._rng.standard_normal(scale.size)
+        return float(np.linalg.norm(scale * error(scale * noise, _ROUGH)))
 
     def _is_confirmed(self, point: Point, found: Curvature) -> bool:
-        """Whether the cheap level's error is small beside its value; one exact product may tell.
-
-        A false instability would hide the true ones, so none is taken on trust.
-        """
-        if found.margin > self._problem.system.clear_margin:
-            return True
-        if -_UNCLEAR <= found.margin < _HOPELESS:
-            return False
-        hessian = point.hessian(self._problem.exact.responses(point))
-        error = found.direction @ hessian(found.direction) - found.value
-        return bool(abs(error) < _TOLERATED_ERROR * abs(found.value))
+        """Whether the cheap level's verdict outweighs its error, by one or two exact products."""
+        error, scale = self._error(point), diagonal_scale(point.diagonal)
+        if found.margin < 0:
+            # A false instability would hide the true ones.
+            shift = found.direction @ error(found.direction, _FINE)
+            return bool(_SAFETY * shift < -found.value - ZERO_MODE)
+        overall = self._overall(point, error)
+        self._problem.host.log.info("Its margin = %.3g, and error < %.3g", found.margin, overall)
+        if found.margin > _SAFETY * overall or overall > _USELESS:
+            return overall <= _USELESS
+        # Only the soft modes are in doubt. The error among them counts in first order, and their
+        # coupling to the others in second.
+        modes = soft_modes(found, point.diagonal, _SAFETY * overall)
+        change = scale * error(scale * (self._rng.choice([-1, 1], len(modes)) @ modes), _FINE)
+        shift = np.linalg.norm(modes @ change) + change @ change / ((_SAFETY - 1) * overall)
+        self._problem.host.log.info("The error in its %d soft modes = %.3g", len(modes), shift)
+        return bool(found.margin > _SAFETY * shift)
 
     def instability(self, point: Point) -> Curvature | None:
         problem = self._problem
-        found = None if problem.checked is problem.exact else self._cheap(point)
-        if found is None or not self._is_confirmed(point, found):
-            found = self._probe(problem.exact, point)
+        has_cheap = problem.checked is not problem.exact and point.diagonal.size
+        found = self._cheap(point) if has_cheap else None
+        if found is None or not (found.settled and self._is_confirmed(point, found)):
+            found = self._probe(point, exact=True)
         self.settled = found.settled
         return found if found.margin < 0 else None
