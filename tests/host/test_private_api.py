@@ -54,3 +54,34 @@ def test_each_wrapper_is_recognised():
     }
     assert set(wrapped) == set(private_api.WRAPPERS) and not private_api.wrappers(mf)
     assert all(private_api.wrappers(own) == [name] for name, own in wrapped.items())
+
+
+def test_fitted_integrals_in_core_and_on_disk():
+    mf = scf.RHF(plain()).density_fit()
+    assert (
+        private_api.fitted_integrals(mf) is None is private_api.fitted_integrals(scf.RHF(plain()))
+    )
+    tensor = private_api.fitted_integrals(mf.run())
+    on_disk = scf.RHF(plain(max_memory=1)).density_fit().run()
+    for integrals in (tensor, private_api.fitted_integrals(on_disk)):
+        other = scf.RHF(plain()).density_fit("def2-svp-ri")
+        private_api.set_fitted_integrals(other, integrals)
+        assert other.kernel() == pytest.approx(mf.e_tot, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Module .* is under testing")
+def test_the_true_adjoint_keeps_the_energy_and_gives_its_derivative():
+    mf = scf.RHF(plain()).ddPCM()
+    solvent, dm = mf.with_solvent.set(lmax=3, lebedev_order=9), mf.get_init_guess()
+    solvent.grids.level = 0
+    up, down = (solvent.kernel(factor * dm)[0] for factor in (1.01, 0.99))
+    with private_api.with_true_adjoint(solvent):
+        energy, potential = solvent.kernel(dm)
+    assert energy == pytest.approx(solvent.kernel(dm)[0], abs=1e-12)
+    assert np.vdot(potential, dm) == pytest.approx((up - down) / 0.02, abs=1e-9)
+
+
+def test_names_of_other_parts():
+    mf = dft.RKS(plain())
+    assert private_api.uses_libxc(mf) and all(hasattr(mf, n) for n in private_api.EIGENSOLVERS)
+    assert private_api.newton_settings()["max_stepsize"] == mf.newton().max_stepsize

@@ -210,7 +210,8 @@ def test_subclasses_and_pickles(water):
         def get_hcore(self, mol=None):
             return super().get_hcore(mol) + 0.01 * self.get_ovlp()
 
-    assert InField(quantum()).kernel() == pytest.approx(water.e_tot + 0.1, abs=1e-8)
+    with pytest.warns(UserWarning, match="electrons alone"):
+        assert InField(quantum()).kernel() == pytest.approx(water.e_tot + 0.1, abs=1e-8)
     clone = pickle.loads(pickle.dumps(water.density_fit()))
     assert clone.run().converged and isinstance(clone, neo.HF)
 

@@ -174,6 +174,22 @@ def test_ghosts(save):
     assert [mol.atom_symbol(k) for k in range(9)] == [*["X-H"] * 5, "GHOST-H", "X", "X", "X1"]
 
 
+def test_a_bare_point_changes_no_energy(save):
+    mols = [build(save(rows() + extra), basis="sto-3g") for extra in ("", "Bq 0 0 2")]
+    for method in (neo.HF, lambda mol: neo.HF(mol).set(two_level=True)):
+        assert method(mols[1]).kernel() == pytest.approx(method(mols[0]).kernel(), abs=1e-8)
+
+
+@pytest.mark.parametrize("text", [MOL, SAME_MOLECULE["GAMESS"], with_masses(14, 1, 2.5)])
+def test_fromfile_and_fromstring(save, text):
+    for take in (lambda mol: mol.fromfile(save(text)), lambda mol: mol.fromstring(text)):
+        mol = take(build("N 0 0 0", unit="Bohr"))
+        assert mol.atom_coords("Angstrom") == pytest.approx(POSITIONS)
+        assert (mol.atom_mass_list()[2] == 2.5) == ("masses" in text)
+    with pytest.raises(neo.InputError, match="line 3: exit"):
+        mol.fromstring("1\n\nH 0 0 exit()")
+
+
 def test_isotopes_in_mol_files(save):
     mol = build(save(MOL.replace("M  END", "M  ISO  2   1  15   3   2\nM  END")))
     assert mol.atom_mass_list() == pytest.approx([15, 1, 2.014], abs=1e-3)

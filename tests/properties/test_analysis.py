@@ -40,6 +40,7 @@ def test_the_printed_terms_add_up(make):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Your get_hcore")
 def test_dipole_is_the_derivative_in_a_field(water, monkeypatch):
     repulsion, hcore = Group.repulsion, water.get_hcore()
 

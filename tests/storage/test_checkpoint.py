@@ -180,6 +180,7 @@ def test_foreign_contents_and_missing_files(finished, path):
         neo.HF(quantum()).run(chkfile=f"{path}/nowhere/run.chk")
 
 
+@pytest.mark.filterwarnings("ignore:Your get_hcore")
 def test_what_a_file_cannot_hold_is_refused(path):
     mf = neo.HF(quantum())
     hcore = 1.01 * mf.get_hcore()

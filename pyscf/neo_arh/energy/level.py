@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from ..integrals.charges import Charges, ExactCharges, FittedCharges
+from ..integrals.pairs import CHEAP_OVERLAP, Pairs
 from .system import NuclearSystem
 
 #: The share of the free memory that one kind of nuclear integrals may take.
@@ -38,7 +39,7 @@ class Level:
         system = self.system
         memory = _MEMORY_SHARE * (self.room - self.reserved)
         if self.cheap:
-            return FittedCharges(system.groups, system.host.pairs, memory)
+            return FittedCharges(system.groups, Pairs(system.mol, CHEAP_OVERLAP), memory)
         return ExactCharges(system.groups, system.mol, memory)
 
     def grids(self) -> Any:

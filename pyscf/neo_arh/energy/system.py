@@ -10,7 +10,7 @@ import numpy as np
 from ..host.interface import require_orbitals
 from ..host.tags import Guess, with_nuclei
 from ..host.view import Host
-from ..molecule.mole import Mole
+from ..molecule.mole import Mole, require_bare_nuclei, with_full_coulomb
 from ..nuclei.guess import nuclear_guess
 from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array, Block
@@ -24,16 +24,13 @@ class System:
         localisers: as `Energy` takes them.
     """
 
-    #: The cheap level shifts the margin of the minimum check by well under this.
-    clear_margin = 5e-3
-
     def __init__(self, host: Host) -> None:
         self.host, self.spin = host, host.spin
         self.localisers: ByBlock = {}
 
-    def start(self, given: Guess | None) -> tuple[Any, list[Block]]:
-        """The electronic density to start from, and the blocks of all other particles."""
-        return (given or self.host.guess()).density, []
+    def start(self, given: Guess | None) -> tuple[Guess, list[Block]]:
+        """The electrons to start from, and the blocks of all other particles."""
+        return given or self.host.guess(), []
 
     def stored_others(self) -> list[Block]:
         """The blocks that the mean field holds for particles other than electrons."""
@@ -43,14 +40,9 @@ class System:
         return [*self.host.orbitals.stored(), *self.stored_others()]
 
     def results(self, point: Point) -> dict[str, Any]:
-        """The attributes that a mean field at `point` has."""
+        """The orbitals that a mean field at `point` has, by attribute."""
         mo_energy, mo_coeff, mo_occ = self.host.orbitals.arrays(point)
-        return {
-            "e_tot": point.energy,
-            "mo_energy": mo_energy,
-            "mo_coeff": mo_coeff,
-            "mo_occ": mo_occ,
-        }
+        return {"mo_energy": mo_energy, "mo_coeff": mo_coeff, "mo_occ": mo_occ}
 
     def mo_coeff(self, blocks: Sequence[Block]) -> Any:
         """Orbitals from which `kernel` can start again."""
@@ -76,14 +68,12 @@ class NuclearSystem(System):
         pinned: hold each nucleus's mean position at its centre.
     """
 
-    #: Fitted charges shift it by 1e-3 for PB4-D, but by up to 0.04 for a poor nuclear basis.
-    clear_margin = 0.1
-
     def __init__(
         self, host: Host, settings: NuclearSettings, switches: Mapping[str, Any], pinned: bool
     ) -> None:
         super().__init__(host)
-        self.mol: Mole = host.mol
+        self.mol: Mole = with_full_coulomb(host.mol)
+        require_bare_nuclei(self.mol)
         self._settings, self.switches = settings, switches
         if self.spin.closed_shell and self.mol.spin:
             raise ValueError("These electrons are restricted, but the molecule has an open shell.")
@@ -93,13 +83,13 @@ class NuclearSystem(System):
         if not settings.published:
             self.localisers = {k: group.localiser for group in self.groups for k in group.members}
 
-    def start(self, given: Guess | None) -> tuple[Any, list[Block]]:
+    def start(self, given: Guess | None) -> tuple[Guess, list[Block]]:
         """A given density brings its nuclei, or takes the stored ones. Else both are guessed."""
         guess, stored = given or self.host.guess(), self._settings.nuc_coeff
         known = [guess.nuclei, NuclearOrbitals(stored) if given and stored is not None else None]
         orbitals = next((own for own in known if own and self.nuclei.fits(own)), None)
         orbitals = orbitals or nuclear_guess(self.nuclei, self._settings.nuc_init_guess)
-        return guess.density, self.nuclei.blocks(orbitals)
+        return guess, self.nuclei.blocks(orbitals)
 
     def stored_others(self) -> list[Block]:
         stored = NuclearOrbitals(require_orbitals(self._settings.nuc_coeff))

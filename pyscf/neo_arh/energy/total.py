@@ -62,6 +62,10 @@ class Energy:
 
         return Point(blocks, energy, focks, details, adapter)
 
+    def without(self, other: Energy) -> Energy:
+        """The terms that `other` does not share."""
+        return Energy([term for term in self.terms if all(term is not own for own in other.terms)])
+
     def responses(self, point: Point, roles: Collection[Role] = tuple(Role)) -> list[Response]:
         found = [term.response(point.blocks) for term in self.terms if term.role in roles]
         return [response for response in found if response is not None]

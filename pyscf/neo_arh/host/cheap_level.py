@@ -13,6 +13,7 @@ from ..integrals.jk import Builds
 from ..integrals.pairs import Pairs
 from ..integrals.resources import free_bytes
 from ..integrals.tabulated_xc import VARIABLES, TabulatedNumInt
+from ..molecule.private_api import atoms_with_functions
 from . import kinds, private_api
 from .kinds import is_density_fitted
 
@@ -33,14 +34,18 @@ class Use(Enum):
     STEPS = auto()
 
 
-def best_use(mf: Any, electronic: Any, forced: bool) -> Use:
+def best_use(mf: Any, forced: bool) -> Use:
     """Ask before the run, after which stored integrals need not be the user's own."""
     use, nao = Use.NOTHING, mf.mol.nao
-    if reason := _why_impossible(mf, electronic):
+    if reason := _why_impossible(mf):
         if forced:
             raise ValueError(f"two_level=True cannot be honoured: {reason}.")
     elif forced:
         return Use.STEPS
+    elif own := [*kinds.own_integrals(mf), *kinds.own_potential(mf)]:
+        reason = f"the energy has its own {', '.join(own)}"
+    elif kinds.has_given_tensor(mf):
+        reason = "the fitted integrals were given"
     elif private_api.stored_integrals(mf) is not None:
         reason = "the integrals are in core already"
     elif nao < _SMALL_BASIS and (is_density_fitted(mf) or private_api.integrals_fit_in_core(mf)):
@@ -68,12 +73,10 @@ def fitted_jk(mf: Any, pairs: Pairs, builds: Builds, forced: bool) -> FittedJK |
     return None
 
 
-def _why_impossible(mf: Any, electronic: Any) -> str | None:
-    if not kinds.has_stock_integrals(mf):
+def _why_impossible(mf: Any) -> str | None:
+    if kinds.own_methods(mf, ("get_jk", "get_ovlp")) or not mf.mol.nbas or mf.mol.omega:
         return "the integrals are overridden"
-    if not kinds.has_known_potential(mf, electronic) or getattr(mf, "only_dfj", False):
-        return "the potential is not PySCF's usual one"
-    return None
+    return "only the Coulomb integrals are fitted" if getattr(mf, "only_dfj", False) else None
 
 
 def _auxiliary_basis(mf: Any) -> tuple[gto.Mole, bool]:
@@ -82,7 +85,7 @@ def _auxiliary_basis(mf: Any) -> tuple[gto.Mole, bool]:
     quiet.verbose = 0
     if is_density_fitted(mf):
         return df.make_auxmol(quiet, mf.with_df.auxbasis), True
-    names = df.make_auxbasis(quiet)
+    names = df.make_auxbasis(atoms_with_functions(quiet))
     return df.make_auxmol(quiet, names), all(isinstance(name, str) for name in names.values())
 
 
@@ -106,10 +109,10 @@ def coarse_integration(mf: Any) -> dict[str, Any]:
         grids = grids.build(with_non0tab=True) if grids.coords is None else grids
     else:
         grids = grids_of(min(_COARSE_LEVEL, mf.grids.level))
-    settings = {"grids": grids, "second_grids": None}
+    settings = {"grids": grids}
     if mf.do_nlc():
         settings["nlcgrids"] = grids_of(0)
-    is_usual = type(integrator) is dft.numint.NumInt and kind in VARIABLES
+    is_usual = not kinds.own_functional(mf) and kind in VARIABLES
     if is_usual and TabulatedNumInt.size_in_bytes(grids, kind) < free_bytes(mf.max_memory) / 3:
         settings[private_api.INTEGRATOR] = TabulatedNumInt(integrator, grids, kind)
     return settings

@@ -5,23 +5,56 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-from pyscf import lib
+from pyscf import gto, lib
 
 from . import private_api
 
-#: What a run changes in place, and so what no two runs may share.
-_MUTABLE_PARTS = ("grids", "nlcgrids", "second_grids", "with_df", "with_solvent", "with_x2c")
-
 
 def detached(mf: Any) -> Any:
-    """A copy that can run beside the original, and that writes no checkpoint."""
-    new = mf.copy()
-    new.mol, new.scf_summary, new.chkfile = mf.mol.copy(), dict(mf.scf_summary), None
-    for name in _MUTABLE_PARTS:
-        if part := vars(mf).get(name):
-            setattr(new, name, part.copy().set(mol=new.mol))
+    """A copy that can run beside the original, and that writes no checkpoint.
+
+    It shares arrays, which no run changes in place, but no molecule, helper object or table.
+    """
+    copies: dict[int, Any] = {}
+
+    def own(value: Any) -> Any:
+        if type(value) is dict:
+            return {key: own(item) for key, item in value.items()}
+        if not isinstance(value, lib.StreamObject):
+            return value
+        if id(value) not in copies:
+            new = copies[id(value)] = value.copy()
+            if not isinstance(value, gto.MoleBase):
+                vars(new).update(own(vars(value)))
+        return copies[id(value)]
+
+    new = own(mf).set(chkfile=None)
     private_api.restore_scratch(new, private_api.stored_integrals(mf))
     return new
+
+
+def integrals_of(mf: Any) -> tuple[Any, Any]:
+    """Pickling drops these, and the user's own cannot be made again."""
+    return private_api.stored_integrals(mf), private_api.fitted_integrals(mf)
+
+
+def give_integrals(mf: Any, integrals: tuple[Any, Any]) -> None:
+    private_api.restore_scratch(mf, integrals[0])
+    private_api.set_fitted_integrals(mf, integrals[1])
+
+
+def side_results(mf: Any) -> dict[str, Any]:
+    """What a run leaves beside its orbitals and energies."""
+    found = {"nelec": mf.nelec} if hasattr(mf, "nelec") else {}
+    solvent = getattr(mf, "with_solvent", None)
+    return found | ({"solvent": (solvent.e, solvent.v)} if solvent else {})
+
+
+def give_side_results(mf: Any, found: dict[str, Any]) -> None:
+    if "nelec" in found and found["nelec"] != mf.nelec:
+        mf.nelec = found["nelec"]
+    if "solvent" in found:
+        mf.with_solvent.e, mf.with_solvent.v = found["solvent"]
 
 
 def recipe(cls: type) -> Any:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from pyscf import df
 from pyscf.dft import gen_grid, radi
 
@@ -14,6 +16,7 @@ from . import kinds, private_api
 
 _FUNCTIONAL = ("xc", "nlc", "omega", "small_rho_cutoff")
 _GENERAL = ("disp", "direct_scf", "direct_scf_tol", "diis_space")
+_OTHER_METHODS = (*kinds.CONSTANTS, *private_api.EIGENSOLVERS, "get_occ")
 _GRID_FUNCTIONS = ("prune", "radi_method", "becke_scheme", "radii_adjust")
 _KNOWN_FUNCTIONS = {
     name: function
@@ -21,14 +24,6 @@ _KNOWN_FUNCTIONS = {
     for name, function in vars(module).items()
     if getattr(function, "__module__", None) == module.__name__
 }
-_HAMILTONIAN = (
-    "get_hcore",
-    "get_ovlp",
-    "get_jk",
-    "get_veff",
-    "energy_nuc",
-    "energy_elec",
-)
 
 
 def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
@@ -41,10 +36,10 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
         "attributes": {
             name: getattr(mf, name) for name in (*_GENERAL, *_FUNCTIONAL * is_dft, *own)
         },
-        "overridden": [name for name in _HAMILTONIAN if kinds.is_overridden(mf, name)],
+        "overridden": [*kinds.changes(mf), *kinds.own_methods(mf, _OTHER_METHODS)],
     }
-    if is_dft and private_api.has_own_functional(mf):
-        record["overridden"].append("functional")
+    if kinds.has_given_tensor(mf):
+        record["overridden"].append("with_df._cderi")
     for name in ("grids", "nlcgrids") * is_dft:
         grids = getattr(mf, name)
         functions = {key: getattr(grids, key) for key in _GRID_FUNCTIONS}
@@ -52,6 +47,9 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
         if any(_KNOWN_FUNCTIONS.get(names[key] or "") is not f for key, f in functions.items()):
             record["overridden"].append(name)
         record[name] = {"level": grids.level, "atom_grid": grids.atom_grid, "functions": names}
+        record[name]["checksum"] = None if mf.small_rho_cutoff else _checksum(grids)
+        if not np.array_equal(grids.atomic_radii, radi.BRAGG_RADII):
+            record[name]["atomic_radii"] = grids.atomic_radii
     if getattr(mf, "with_df", None):
         auxiliary = mf.with_df.auxmol or df.make_auxmol(mol, mf.with_df.auxbasis)
         record["fitting"] = {
@@ -59,6 +57,23 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
             "only_dfj": bool(mf.only_dfj),
         }
     return record
+
+
+def _checksum(grids: Any) -> float | None:
+    """Of a built grid; it changes with any point or weight."""
+    if grids.coords is None:
+        return None
+    return float(np.sqrt(abs(grids.weights)) @ (2 + np.cos(grids.coords @ [1.0, 1.3, 1.7])))
+
+
+def other_grids(mf: Any, record: dict[str, Any]) -> list[str]:
+    """The grids that do not come out as they were when `record` was made."""
+    sums = {name: record.get(name, {}).get("checksum") for name in ("grids", "nlcgrids")}
+    return [
+        name
+        for name, stored in sums.items()
+        if stored and not np.isclose(_checksum(getattr(mf, name).copy().build()) or 0, stored, 1e-8)
+    ]
 
 
 def configured(mf: Any, record: dict[str, Any], own: Sequence[str]) -> Any:
@@ -74,6 +89,9 @@ def configured(mf: Any, record: dict[str, Any], own: Sequence[str]) -> Any:
     for name in {"grids", "nlcgrids"} & set(record):
         grids, stored = getattr(mf, name), record[name]
         grids.level, grids.atom_grid = stored["level"], stored["atom_grid"]
+        if "atomic_radii" in stored:
+            radii = stored["atomic_radii"]
+            grids.atomic_radii = radii and np.array(radii, dtype=float)
         for key in _GRID_FUNCTIONS:
             setattr(
                 grids, key, stored["functions"][key] and _KNOWN_FUNCTIONS[stored["functions"][key]]

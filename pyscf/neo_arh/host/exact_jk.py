@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..integrals.jk import JK, Builds, GetJK
 from ..optim.manifold import Array
 from . import private_api
 from .interface import overridden
-from .kinds import is_density_fitted
+from .kinds import is_density_fitted, own_integrals
 
 _UNCHANGED = 1e-13
 #: Screening thresholds as shares of the energy's tolerance. The gradient errs by a few hundred
@@ -30,6 +31,8 @@ class ExactJK:
 
     def __init__(self, mf: Any, builds: Builds) -> None:
         self._mf, self._get_jk, self._builds = mf, mf.get_jk, builds
+        # Increments need a linear `get_jk`, which the user's own need not be.
+        self._is_linear = not own_integrals(mf)
         self._last: dict[Any, tuple[Array, JK]] = {}
         self._screening: float | None = None
         self._optimisers: dict[Any, Any] = {}
@@ -38,7 +41,7 @@ class ExactJK:
         return self._incremental
 
     def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
-        return lambda lefts: self._counted
+        return lambda lefts: partial(self._build, 1.0)
 
     def _counted(self, *args: Any, **kwargs: Any) -> JK:
         if is_density_fitted(self._mf):
@@ -47,17 +50,23 @@ class ExactJK:
             self._builds.exact += 1
         return self._get_jk(*args, **kwargs)
 
-    @contextmanager
-    def sparing(self, energy_tolerance: float, gradient_tolerance: float) -> Iterator[None]:
+    def sparing(
+        self, energy_tolerance: float, gradient_tolerance: float
+    ) -> AbstractContextManager[None]:
         """For the two or three builds that correct a cheap level.
 
         So few are faster direct than in core, and are screened no more finely than the thresholds
-        need, unless the user has chosen the screening.
+        need.
         """
-        mf = self._mf
-        if mf.direct_scf:
-            tolerance = min(energy_tolerance, _GRADIENT_TO_ENERGY * gradient_tolerance)
-            self._screening = 0.0 if "direct_scf_tol" in vars(mf) else min(tolerance, _COARSEST)
+        return self.direct(
+            min(energy_tolerance, _GRADIENT_TO_ENERGY * gradient_tolerance, _COARSEST)
+        )
+
+    @contextmanager
+    def direct(self, screening: float) -> Iterator[None]:
+        """Store no new integrals, and screen so coarsely, unless the user has chosen how finely."""
+        if self._mf.direct_scf:
+            self._screening = 0.0 if "direct_scf_tol" in vars(self._mf) else screening
         try:
             yield
         finally:
@@ -76,7 +85,7 @@ class ExactJK:
         if previous is not None and abs(dm - previous).max() < _UNCHANGED:
             return _copies(result)
         direct = self._mf.direct_scf and private_api.stored_integrals(self._mf) is None
-        if previous is not None and direct:
+        if previous is not None and direct and self._is_linear:
             change = np.asarray(dm) - previous
             vj, vk = self._build(_INCREMENT_SHARE, mol, change, *args, **kwargs)
             # Each spin feels the Coulomb potential of both, and the exchange of its own.

@@ -7,11 +7,12 @@ fitting, X2C, solvent models and a user's overrides apply.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyscf import lib
 from pyscf.scf import _response_functions  # noqa: F401  (attaches `gen_response`)
 
 from ..integrals.jk import JK, GetJK, JKSource
@@ -26,6 +27,8 @@ from .spin import SpinCase
 FockResponse = Callable[[Sequence[Array]], ByBlock]
 
 _FINITE_STEP = 1e-4
+#: An analytic response is believed if it is this close to the finite difference, relatively.
+_AGREEMENT = 1e-5
 
 
 class Build(NamedTuple):
@@ -35,6 +38,7 @@ class Build(NamedTuple):
         parts: the two-body potentials by their sources.
         dm, vhf, fock: PySCF's own objects.
         summary: what the build wrote into `scf_summary`.
+        unreported: the part of `energy` that PySCF leaves out of `e_tot`.
     """
 
     energy: float
@@ -44,6 +48,7 @@ class Build(NamedTuple):
     vhf: Any
     fock: Array
     summary: dict[str, Any]
+    unreported: float
 
 
 class Potential:
@@ -65,6 +70,7 @@ class Potential:
         **settings: Any,
     ) -> None:
         self.spin, self._core, self.overlap = SpinCase(mf), core, overlap
+        self._changes = kinds.changes(mf)
         self._mf, self._electronic, self._jk, self._settings = mf, electronic, jk, settings
 
     @property
@@ -86,7 +92,11 @@ class Potential:
             seen.append(build(mol, dm, *args, **kwargs))
             return seen[-1]
 
-        with overridden(mf, get_jk=get_jk, **self._settings):
+        solvent = getattr(mf, "with_solvent", None)
+        with (
+            overridden(mf, get_jk=get_jk, **self._settings),
+            private_api.with_true_adjoint(solvent),
+        ):
             vhf = mf.get_veff(mf.mol, dm)
             energy = float(self._electronic.energy_tot(dm, hcore, vhf))
             fock = self._electronic.get_fock(hcore, self.overlap, vhf, dm)
@@ -94,7 +104,12 @@ class Potential:
         if np.iscomplexobj(stack):
             raise NotImplementedError("The Fock matrix is complex; only real ones are supported.")
         parts = self._parts(stack - hcore, vhf, seen)
-        return Build(energy, self.spin.split(stack), parts, dm, vhf, fock, dict(mf.scf_summary))
+        # PySCF puts a frozen solvent's potential into the Fock matrix, and a constant into the
+        # energy. Its solution is the minimum of the energy in that fixed potential.
+        frozen = getattr(solvent, "frozen", False)
+        extra = float(np.vdot(vhf.v_solvent, self.spin.total(np.asarray(dm)))) if frozen else 0.0
+        summary = dict(mf.scf_summary)
+        return Build(energy + extra, self.spin.split(stack), parts, dm, vhf, fock, summary, extra)
 
     def _parts(self, potential: Array, vhf: Any, seen: Sequence[JK]) -> list[Part]:
         """Coulomb and exchange, which are linear and definite, and whatever else there is."""
@@ -129,50 +144,73 @@ class Potential:
 
     def response(self, blocks: Sequence[Block], triplet: bool = False) -> FockResponse:
         """With `triplet`, for opposite rotations of the two spins of a closed shell."""
-        spin = self.spin
-        analytic = triplet or kinds.has_known_potential(self._mf, self._electronic)
-        respond = self._analytic(blocks, triplet) if analytic else self._numerical(blocks)
+        analytic = self._proven_response(blocks)
+        if not triplet:
+            return analytic or self._numerical(blocks)
+        if analytic is None:
+            raise NotImplementedError(
+                f"The response of this energy's own {', '.join(self._changes) or 'functional'} to "
+                "spin polarisation is not known; analyse the unrestricted mean field instead."
+            )
+        return self._analytic(blocks, singlet=False)
 
-        def response(lefts: Sequence[Array]) -> ByBlock:
-            change = spin.joined([blocks[k].density_change(lefts[k]) for k in spin.indices])
-            return spin.split(respond(change, spin.factors(blocks, lefts)))
+    def _proven_response(self, blocks: Sequence[Block]) -> FockResponse | None:
+        """PySCF's, if it has one, and if that is known or measured to be the true one."""
+        try:
+            analytic = self._analytic(blocks)
+            if not self._changes:
+                return analytic
+            rng = np.random.default_rng(0)
+            lefts = [b.coeff @ rng.standard_normal((b.nmo, b.nocc)) for b in blocks]
+            claimed = analytic(lefts)
+        except (AssertionError, NotImplementedError, TypeError, ValueError, AttributeError):
+            # A functional without second derivatives, or an override that takes only densities.
+            return None
+        measured = self._numerical(blocks)(lefts)
+        error = sum(np.linalg.norm(claimed[k] - own) for k, own in measured.items())
+        return (
+            analytic if error <= _AGREEMENT * sum(map(np.linalg.norm, measured.values())) else None
+        )
 
-        return response
-
-    def _analytic(self, blocks: Sequence[Block], triplet: bool) -> Callable[..., Array]:
+    def _analytic(self, blocks: Sequence[Block], **options: bool) -> FockResponse:
         mf, spin = self._mf, self.spin
         given = self._jk.for_changes(spin.factors(blocks, [block.occupied for block in blocks]))
         current: list[GetJK] = []
         settings = {"get_jk": lambda *args, **kwargs: current[0](*args, **kwargs), **self._settings}
-        options = {"singlet": False} if triplet else {}
-        with overridden(mf, **settings):
+        # `second_grids` would make it the response of another energy.
+        with overridden(mf, second_grids=None, **settings):
             potential_of = self._electronic.gen_response(*spin.by_spin(blocks), hermi=1, **options)
         # PySCF adds the solvent's response for excited states only, and wrongly for ROHF.
         solvent: Any = getattr(mf, "with_solvent", None)
+        polarises = solvent is not None and not solvent.frozen and options.get("singlet", True)
 
-        def respond(change: Array, lefts: Sequence[Array]) -> Array:
-            current[:] = [given(lefts)]
-            with overridden(mf, **settings):
-                if solvent is None:
-                    return potential_of(change)
-                with lib.temporary_env(solvent, equilibrium_solvation=False):
-                    potential = potential_of(change)
-            if triplet or solvent.frozen:
-                return potential
-            return potential + private_api.solvent_response(solvent, spin.total(change))
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            change = spin.joined([blocks[k].density_change(lefts[k]) for k in spin.indices])
+            current[:] = [given(spin.factors(blocks, lefts))]
+            still = overridden(solvent, equilibrium_solvation=False) if solvent else nullcontext()
+            with overridden(mf, **settings), still:
+                potential = potential_of(change)
+            if polarises:
+                potential = potential + private_api.solvent_response(solvent, spin.total(change))
+            return spin.split(potential)
 
-        return respond
+        return response
 
-    def _numerical(self, blocks: Sequence[Block]) -> Callable[..., Array]:
-        """Central differences, for a potential that `gen_response` knows nothing of."""
-        density = np.asarray(self.spin.density(blocks))
+    def _numerical(self, blocks: Sequence[Block]) -> FockResponse:
+        """Central differences. They move the orbitals, so that the density stays positive."""
+        indices = self.spin.indices
 
-        def fock(at: Array) -> Array:
-            potentials = self.at_density(at).potentials
-            return self.spin.joined([potentials[index] for index in self.spin.indices])
+        def moved(lefts: Sequence[Array], step: float) -> ByBlock:
+            shifts = [
+                np.pad(lefts[k], ((0, 0), (0, blocks[k].nmo - blocks[k].nocc))) for k in indices
+            ]
+            at = [replace(blocks[k], coeff=blocks[k].coeff + step * shifts[k]) for k in indices]
+            return self.at_orbitals(at).potentials
 
-        def respond(change: Array, lefts: Sequence[Array]) -> Array:
-            step = _FINITE_STEP / max(float(np.linalg.norm(change)), 1e-300)
-            return (fock(density + step * change) - fock(density - step * change)) / (2 * step)
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            square = sum(np.vdot(lefts[k], self.overlap @ lefts[k]) for k in indices)
+            step = _FINITE_STEP / np.sqrt(max(square, 1e-200))
+            up, down = moved(lefts, step), moved(lefts, -step)
+            return {k: (up[k] - down[k]) / (2 * step) for k in indices}
 
-        return respond
+        return response

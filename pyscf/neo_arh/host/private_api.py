@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from pyscf.dft.numint import NumInt
+import numpy as np
+
+from pyscf import lib
+from pyscf.dft import libxc
+from pyscf.soscf import newton_ah
 
 from ..molecule.private_api import mend_after_pickling
 from ..optim.manifold import Array
@@ -35,6 +40,17 @@ def stored_integrals(mf: Any) -> Array | None:
     return mf._eri
 
 
+def fitted_integrals(mf: Any) -> Any:
+    """The tensor that `with_df` holds, or the name of its file."""
+    stored = getattr(getattr(mf, "with_df", None), "_cderi", None)
+    return getattr(stored, "name", stored)
+
+
+def set_fitted_integrals(mf: Any, integrals: Any) -> None:
+    if integrals is not None:
+        mf.with_df._cderi = integrals
+
+
 def integrals_fit_in_core(mf: Any) -> bool:
     return bool(mf.mol.incore_anyway or mf._is_mem_enough())
 
@@ -47,16 +63,32 @@ def direct_settings(optimisers: dict[Any, Any], tolerance: float) -> dict[str, A
 
 
 def solvent_response(solvent: Any, density: Array) -> Array:
-    return solvent._B_dot_x(density)
+    with with_true_adjoint(solvent):
+        return solvent._B_dot_x(density)
+
+
+def with_true_adjoint(solvent: Any) -> AbstractContextManager[None]:
+    """ddPCM solves L X = M phi, but takes its potential from the adjoint of L alone.
+
+    That is not the derivative of its energy. With M^-1 L in the place of L, it is.
+    """
+    if getattr(solvent, "method", None) != "ddPCM":
+        return nullcontext()
+    if not solvent._intermediates or solvent.grids.coords is None:
+        solvent.build()
+    old = solvent._intermediates
+    unit = np.eye(len(old["Lmat"]))
+    merged = np.linalg.solve(old["A_inf"], old["A_diele"] @ old["Lmat"])
+    new = old | {"Lmat": merged, "A_inf": unit, "A_diele": unit}
+    return lib.temporary_env(solvent, _intermediates=new)
 
 
 #: The attribute that holds the numerical integrator of a Kohn-Sham object.
 INTEGRATOR = "_numint"
 
 
-def has_own_functional(mf: Any) -> bool:
-    """Whether `define_xc_`, or another library or integrator, has replaced the usual one."""
-    return type(mf._numint) is not NumInt or bool(set(vars(mf._numint)) - {"omega"})
+def uses_libxc(mf: Any) -> bool:
+    return mf._numint.libxc is libxc
 
 
 def functional_kind(mf: Any) -> str:
@@ -65,6 +97,15 @@ def functional_kind(mf: Any) -> str:
 
 def range_separation(mf: Any) -> float:
     return mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin)[0]
+
+
+#: The methods that decide which combinations of the basis functions may be orbitals.
+EIGENSOLVERS = ("eig", "_eigh")
+
+
+def newton_settings() -> dict[str, Any]:
+    """The tuning attributes of PySCF's `.newton()`, with their defaults."""
+    return {name: getattr(newton_ah._CIAH_SOSCF, name) for name in newton_ah._CIAH_SOSCF._keys}
 
 
 def restore_scratch(mf: Any, integrals: Array | None) -> None:

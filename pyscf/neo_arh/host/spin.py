@@ -29,9 +29,17 @@ class SpinCase:
         self.closed_shell = not (self.unrestricted or self.open_shell)
         self.indices = (0, 1) if self.unrestricted else (0,)
         self.names = ["alpha", "beta"] if self.unrestricted else ["electron"]
+        self.allowed = (0, 1) if self.unrestricted else (0, 1, 2) if self.open_shell else (0, 2)
         #: How many electrons an occupied orbital adds to one of the densities.
         self.occupancy = 2 if self.closed_shell else 1
         self.nelec = (mf.mol.nelectron // 2,) if self.closed_shell else tuple(mf.nelec)
+
+    def counted(self, mo_occ: Array) -> tuple[int, ...]:
+        """`nelec` as these occupations have it."""
+        if not self.open_shell:
+            return tuple(np.count_nonzero(np.atleast_2d(mo_occ), axis=1).tolist())
+        counts = int(np.sum(mo_occ > 0)), int(np.sum(mo_occ > 1))
+        return counts[::-1] if self.nelec[0] < self.nelec[1] else counts
 
     def split(self, stack: Any) -> ByBlock:
         stack = np.asarray(stack)

@@ -11,13 +11,19 @@ from typing import Any, NamedTuple
 from pyscf import lib
 
 from ..nuclei.layout import NuclearOrbitals
+from ..optim.manifold import Array
 
 
 class Guess(NamedTuple):
-    """An electronic density in PySCF's shape, and the nuclei that go with it, if known."""
+    """An electronic density in PySCF's shape, and the nuclei that go with it, if known.
+
+    Attributes:
+        held: occupations that the user gave, and that `get_occ` must not replace.
+    """
 
     density: Any
     nuclei: NuclearOrbitals | None = None
+    held: Array | None = None
 
 
 def with_nuclei(array: Any, nuclei: NuclearOrbitals | None) -> Any:
@@ -27,6 +33,10 @@ def with_nuclei(array: Any, nuclei: NuclearOrbitals | None) -> Any:
 def nuclei_of(array: Any) -> NuclearOrbitals | None:
     coeff = getattr(array, "nuc_coeff", None)
     return None if coeff is None else NuclearOrbitals(coeff)
+
+
+def as_array(guess: Guess) -> Any:
+    return with_nuclei(guess.density, guess.nuclei)
 
 
 def as_guess(density: Any) -> Guess:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,12 +17,13 @@ from pyscf.scf import stability
 from ..integrals.jk import Builds, JKSource
 from ..integrals.pairs import CHEAP_OVERLAP, Pairs
 from ..integrals.resources import free_bytes
-from ..optim.manifold import Array
+from ..molecule.symbols import cover_isotopes
+from ..optim.manifold import Array, Block
 from ..optim.point import Point
 from . import cheap_level, kinds, private_api
 from .exact_jk import ExactJK
-from .interface import MeanField, require_orbitals
-from .orbitals import Orbitals
+from .interface import MeanField, overridden, require_orbitals
+from .orbitals import Orbitals, with_partners
 from .potential import Build, Potential
 from .spin import SpinCase
 from .tags import Guess, as_guess
@@ -57,14 +60,30 @@ class Host:
     def log(self) -> logger.Logger:
         return logger.new_logger(self._mf)
 
+    def warn(self, message: str) -> None:
+        """For what may make a result wrong: heard at any `verbose`, and in the log file."""
+        warnings.warn(message, stacklevel=2)
+        if self.mf.stdout is not sys.stdout:
+            self.log.warn("%s", message)
+
+    @property
+    def changes(self) -> list[str]:
+        """The names of the user's own parts of the energy, constant ones aside."""
+        return kinds.changes(self._mf)
+
+    @property
+    def beyond_gradients(self) -> list[str]:
+        """The user's own parts that PySCF's gradients know nothing of."""
+        mf = self._mf
+        return [
+            *kinds.own_integrals(mf),
+            *kinds.own_potential(mf),
+            *kinds.own_methods(mf, kinds.CONSTANTS),
+        ]
+
     @cached_property
     def orbitals(self) -> Orbitals:
         return Orbitals(self._mf)
-
-    @cached_property
-    def pairs(self) -> Pairs:
-        """The pairs of basis functions that count on the cheap level."""
-        return Pairs(self.mol, CHEAP_OVERLAP)
 
     @cached_property
     def hcore(self) -> Array:
@@ -75,10 +94,63 @@ class Host:
             )
         return hcore
 
+    def cover_isotopes(self) -> None:
+        """In the tables by atom that the mean field's grids and fitting have."""
+        solvent = getattr(self._mf, "with_solvent", None)
+        parts = [getattr(self._mf, name, None) for name in ("grids", "nlcgrids", "second_grids")]
+        for grids in [*parts, getattr(solvent, "grids", None)]:
+            # A new table resets the grid, which must not happen to the user's own points.
+            if grids and (grids.coords is None or grids.atm_idx is not None):
+                cover_isotopes(grids, "atom_grid", self.mol)
+        if not kinds.has_given_tensor(self._mf):
+            cover_isotopes(getattr(self._mf, "with_df", None), "auxbasis", self.mol)
+
     def guess(self, name: Any = None) -> Guess:
         """By that name, or by `init_guess`."""
         key = self.mf.init_guess if name is None else name
         return as_guess(self.mf.get_init_guess(self.mol, key))
+
+    def guess_from(self, mo_coeff: Any, mo_occ: Any, hold: bool) -> Guess:
+        """Only a determinant can be held, and `irrep_nelec` outranks it."""
+        mo_coeff, mo_occ, is_determinant = self.orbitals.given(mo_coeff, mo_occ)
+        guess = as_guess(self._mf.make_rdm1(mo_coeff, mo_occ))
+        hold = hold and is_determinant and not getattr(self._mf, "irrep_nelec", None)
+        return guess._replace(held=mo_occ) if hold else guess
+
+    def mention_other_electrons(self, mo_occ: Any) -> None:
+        """DIIS would replace such stored occupations, and `.newton()` would keep them."""
+        counted = self.spin.counted(np.asarray(mo_occ))
+        if len(counted) == len(self.spin.nelec) and counted != self.spin.nelec:
+            self.log.warn(
+                "The stored mo_occ has other numbers of electrons than nelec, and is only a guess. "
+                "To keep it, call kernel(mo_coeff, mo_occ)."
+            )
+
+    def require_usual_density(self, blocks: Sequence[Block]) -> None:
+        """The solver makes its densities itself, and would pass over another recipe."""
+        if kinds.own_methods(self._mf, ["make_rdm1"]):
+            occupations = self.orbitals.mo_occ(blocks)
+            own = self._mf.make_rdm1(self.orbitals.mo_coeff(blocks), occupations)
+            if not np.allclose(own, self.spin.density(blocks), atol=1e-10):
+                raise NotImplementedError(
+                    "This object's own make_rdm1 gives no density of a determinant."
+                )
+
+    def finalize(self) -> None:
+        """PySCF's last step of a run, and what its own loop would have left beside the orbitals."""
+        mf = self._mf
+        if not self.spin.closed_shell and kinds.own_methods(mf, ["get_occ"]):
+            # Such a `get_occ`, as that of `dynamic_sz_`, tells only the original object.
+            counted = self.spin.counted(mf.mo_occ)
+            if counted != self.spin.nelec and sum(counted) == sum(self.spin.nelec):
+                mf.nelec = counted
+        # Symmetry classes write the checkpoint here, and not atomically.
+        with overridden(mf, chkfile=None):
+            private_api.finalize(mf)
+        if kinds.has_symmetry(mf) and self.mol.groupname in ("Dooh", "Coov"):
+            sets = mf.mo_coeff if self.spin.unrestricted else [mf.mo_coeff]
+            paired = tuple(map(with_partners, sets))
+            mf.mo_coeff = paired if self.spin.unrestricted else paired[0]
 
     def grids(self) -> Any:
         """The integration grid of a Kohn-Sham object, built."""
@@ -94,11 +166,11 @@ class Host:
         return self._potential(jk), jk
 
     def use_of_fitting(self, forced: bool) -> cheap_level.Use:
-        return cheap_level.best_use(self._mf, self._electronic, forced)
+        return cheap_level.best_use(self._mf, forced)
 
     def cheap_potential(self, builds: Builds, forced: bool) -> Potential | None:
         """On fitted integrals and a coarse grid, if those can be had."""
-        jk = cheap_level.fitted_jk(self._mf, self.pairs, builds, forced)
+        jk = cheap_level.fitted_jk(self._mf, Pairs(self.mol, CHEAP_OVERLAP), builds, forced)
         return self._potential(jk, **cheap_level.coarse_integration(self._mf)) if jk else None
 
     def free_bytes(self) -> float:

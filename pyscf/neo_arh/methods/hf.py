@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from pyscf import lib, scf
 from pyscf.lib import logger
 
 from ..energy.system import NuclearSystem, System
 from ..host import description, kinds, private_api
-from ..host.tags import Guess, as_guess, nuclei_of, with_nuclei
+from ..host.tags import Guess, nuclei_of, with_nuclei
 from ..host.view import Host
 from ..integrals.jk import Builds
-from ..molecule.mole import as_neo, basis_of
+from ..molecule.mole import Mole, as_neo, basis_of
 from ..nuclei.guess import nuclear_guess
 from ..nuclei.layout import Nuclei
 from ..optim.manifold import Array
@@ -27,6 +29,7 @@ from ..terms import SWITCHES
 from ..terms.electrons import classical_repulsion, core_shift
 from . import refusals
 from .mixin import Solver, arh
+from .plain_molecule import PlainMolecule
 
 #: PySCF falls back to minao for a name that it does not know; a typo should not pass.
 _GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap")
@@ -95,12 +98,14 @@ class HF(Solver, Analysis, scf.hf.SCF):
     nuc_energy: Array | None = None
 
     _electron_classes: tuple[Any, Any] = scf.hf.RHF, scf.uhf.UHF
+    _plain: PlainMolecule | None = None
+    _last_mol: Mole
     _pinned = False
     _stored_name = "HF"
     _switches: tuple[str, ...] = ()
 
     def __init__(self, mol: Any, unrestricted: bool | None = None) -> None:
-        mol = as_neo(mol)
+        mol = self._adopted(mol, None)
         if mol.spin and unrestricted is not None and not unrestricted:
             raise NotImplementedError("Restricted open shells are not available for NEO.")
         electrons = self._electron_classes[bool(unrestricted or mol.spin)]
@@ -143,10 +148,28 @@ class HF(Solver, Analysis, scf.hf.SCF):
         return lib.set_class(fitted, (_AboveFitting, type(fitted)))
 
     def reset(self, mol: Any = None) -> Any:
-        return super().reset(None if mol is None else as_neo(mol))
+        if mol is None or mol is self.mol:
+            mol = self._current_mol()
+        else:
+            mol = self._adopted(mol, self._last_mol)
+        return super().reset(mol)
+
+    def _adopted(self, mol: Any, like: Mole | None) -> Mole:
+        self._plain = None if isinstance(mol, Mole) else PlainMolecule(mol, like)
+        self._last_mol = self._plain.view if self._plain else as_neo(mol)
+        return self._last_mol
+
+    def _current_mol(self) -> Mole:
+        """`mol`, or a new view if a plain molecule has replaced it or has moved."""
+        if self._plain and self.mol is self._plain.view:
+            moved = self._plain.has_changed
+            return self._adopted(self._plain.source, self.mol) if moved else self.mol
+        return self._adopted(self.mol, self._last_mol)
 
     def build(self, mol: Any = None) -> Any:
-        self.mol = as_neo(self.mol)
+        if (current := self._current_mol()) is not self.mol:
+            self.mol = current
+            self.reset()
         kinds.refuse_wrappers(self)
         for name in ("get_fock", "energy_tot"):
             if name in vars(self) or getattr(type(self), name) is not getattr(HF, name):
@@ -155,7 +178,18 @@ class HF(Solver, Analysis, scf.hf.SCF):
                 )
         if self.mol.symmetry:
             logger.warn(self, "Point-group symmetry is not imposed on NEO calculations.")
+        self._warn_of_own_hcore()
         return super().build(mol)
+
+    def _warn_of_own_hcore(self) -> None:
+        if not (self.mol.quantum_atoms and kinds.own_methods(self, ["get_hcore"])):
+            return
+        usual = scf.hf.get_hcore(self.mol) + core_shift(self.mol)
+        if not np.allclose(self.get_hcore(self.mol), usual, rtol=0, atol=1e-10):
+            Host(self).warn(
+                "Your get_hcore acts on the electrons alone: the quantum nuclei do not feel a "
+                "field or charges that it adds, and it must not hold them as point charges."
+            )
 
     def dump_flags(self, verbose: Any = None) -> Any:
         super().dump_flags(verbose)
@@ -230,16 +264,15 @@ class HF(Solver, Analysis, scf.hf.SCF):
             "Frequencies need the energy as a function of the nuclear positions; use neo.CDFT."
         )
 
-    def _energy_of_guess(self, dm0: Any) -> float:
+    def _energy_of_guess(self, given: Guess | None) -> float:
         with self._exact_problem() as problem:
-            start = problem.start(None if dm0 is None else as_guess(dm0))
-            results = problem.system.results(problem.exact.evaluate(start.blocks))
+            results = problem.results(problem.exact.evaluate(problem.start(given).blocks))
         self.__dict__.update(results if self.mo_coeff is None else {"e_tot": results["e_tot"]})
         return self.e_tot
 
     def get_hcore(self, mol: Any = None) -> Array:
         """The electrons' kinetic energy and their attraction to the classical nuclei."""
-        mol = self.mol if mol is None else as_neo(mol)
+        mol = self.mol if mol is None else as_neo(mol, self._last_mol)
         return super().get_hcore(mol) + core_shift(mol)
 
     def energy_nuc(self) -> float:

@@ -5,15 +5,21 @@ from __future__ import annotations
 import os
 from typing import Any
 
+import numpy as np
+
 from ..host import description
+from ..host.copies import detached
+from ..host.view import Host
+from ..molecule.private_api import nuclear_models
 from ..solver import settings
 from ..storage import checkpoint
-from ..storage.checkpoint import CheckpointError
+from ..storage.checkpoint import Checkpoint, CheckpointError
 from ..storage.molecules import rebuilt_molecule
 from ..storage.restart import understood
 from .hf import HF
 from .ks import CDFT, KS
 
+_SAME_ENERGY = 5e-8
 _CLASSES = {"HF": HF, "KS": KS, "CDFT": CDFT}
 
 
@@ -28,11 +34,7 @@ def load(path: Any) -> Any:
         )
     with understood(path):
         record = stored.settings["neo"]
-        if record["overridden"]:
-            raise CheckpointError(
-                f"The run in {path} had its own {', '.join(record['overridden'])}, which no file "
-                "can hold. Set it up again, and start it with init_guess='chkfile'."
-            )
+        _refuse_own(path, record["overridden"])
         mol = rebuilt_molecule(stored)
         mf = _CLASSES[record["class"]](mol, unrestricted=record["unrestricted"])
         mf = description.configured(mf, record, mf._stored_attributes())
@@ -42,4 +44,32 @@ def load(path: Any) -> Any:
         }
         mf = mf._configured(stored.settings["method"], {}).set(**changed)
         mf._preset = {name: changed[name] for name in stored.settings["preset"] if name in changed}
-        return mf.update_(path).set(chkfile=path, converged=stored.settings["converged"])
+        holds = stored.settings.get("holds")
+        mf._holds = tuple(holds) if holds else None
+        mf.update_(path).set(chkfile=path, converged=stored.settings["converged"])
+        Host(mf).cover_isotopes()
+        _refuse_own(path, _differences(mf, stored, stored.settings))
+        return mf
+
+
+def _refuse_own(path: str, names: list[str]) -> None:
+    if names:
+        raise CheckpointError(
+            f"The run in {path} had its own {', '.join(names)}, which the file does not hold. "
+            "Set it up again, and start it with init_guess='chkfile'."
+        )
+
+
+def _differences(mf: HF, stored: Checkpoint, settings: dict[str, Any]) -> list[str]:
+    """What has not come back. Only the energy can tell of what nobody thought to describe."""
+    if not np.allclose(nuclear_models(vars(mf.mol)), nuclear_models(stored.mol), rtol=1e-10):
+        return ["nuclear charges or models"]
+    # An unfinished run may have written a point of the cheap level, whose energy is another.
+    if not settings.get("exact", settings["converged"]):
+        return description.other_grids(mf, settings["neo"])
+    error = abs(detached(mf).set(verbose=0).energy_tot() - mf.e_tot)
+    # Screening, and the pruning of a grid by an earlier density, leave no larger a trace.
+    tolerance = max(_SAME_ENERGY, mf.conv_tol, 10 * getattr(mf, "small_rho_cutoff", 0))
+    if error < tolerance:
+        return []
+    return [f"integrals, grid or other setting (the energy comes back {error:.1e} off)"]

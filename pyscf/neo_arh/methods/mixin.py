@@ -15,7 +15,7 @@ from pyscf.lib import logger
 from ..energy.system import System
 from ..host import copies, kinds, private_api
 from ..host.interface import MeanField, overridden
-from ..host.tags import as_guess
+from ..host.tags import Guess, as_array, as_guess
 from ..host.view import Host
 from ..integrals.jk import Builds
 from ..integrals.resources import serial_blas
@@ -28,12 +28,13 @@ from ..solver.run import Run
 from ..solver.stability import SecondDerivatives
 from ..solver.steering import steered
 from ..storage.restart import Checkpointing
+from .newton_names import NewtonNames
 
 #: An <S^2> this far above that of a pure spin state is reported as broken symmetry.
 _BROKEN_SINGLET, _BROKEN_OPEN_SHELL = 1e-2, 0.5
 
 
-class Solver(settings.Settings, Checkpointing):
+class Solver(settings.Settings, Checkpointing, NewtonNames):
     """Trust-region minimisation of a mean field, to a verified minimum.
 
     It keeps no copy of the object that it wraps, so the order of wrappers does not matter and
@@ -53,6 +54,8 @@ class Solver(settings.Settings, Checkpointing):
     _method = "newton"
     #: The options that the last call of `.arh()` or `.trah()` set.
     _preset: dict[str, Any] = {}
+    #: If the stored occupations are those that the user gave, the `nelec` that they overruled.
+    _holds: tuple[int, ...] | None = None
 
     def _configured(self, method: str, options: dict[str, Any]) -> Any:
         """A copy with other presets. Options that the user has set stay as they are."""
@@ -74,7 +77,7 @@ class Solver(settings.Settings, Checkpointing):
     def undo_arh(self) -> Any:
         """The mean field without this solver, with its results."""
         plain = lib.view(self, lib.drop_class(type(self), Solver))
-        for name in (Solver._keys - {"max_cycle"}) | {"_method", "_preset"}:
+        for name in (Solver._keys - {"max_cycle"}) | {"_method", "_preset", "_holds"}:
             vars(plain).pop(name, None)
         return plain
 
@@ -84,6 +87,13 @@ class Solver(settings.Settings, Checkpointing):
     def newton(self) -> Any:
         """PySCF's own second-order solver, in the place of this one."""
         return self.undo_arh().newton()
+
+    def to_ghf(self) -> Any:
+        """With PySCF's own solver, since this one takes no generalised orbitals."""
+        return self.undo_arh().to_ghf()
+
+    def to_gks(self, *args: Any, **kwargs: Any) -> Any:
+        return self.undo_arh().to_gks(*args, **kwargs)
 
     def to_gpu(self) -> Any:
         raise NotImplementedError("The solver has no GPU version; call undo_arh() first.")
@@ -109,7 +119,9 @@ class Solver(settings.Settings, Checkpointing):
     def _problem(self, builds: Builds, approximate: bool) -> Problem:
         return Problem(self._system(), builds, approximate, self.two_level)
 
-    def kernel(self, dm0: Any = None, mo_occ: Any = None, *, mo_coeff: Any = None) -> float:
+    def kernel(
+        self, dm0: Any = None, mo_occ: Any = None, *, mo_coeff: Any = None, dump_chk: bool = True
+    ) -> float:
         """Minimise the energy and return it.
 
         Starts from `kernel(dm0)` (a density, or the name of a checkpoint), from
@@ -117,58 +129,62 @@ class Solver(settings.Settings, Checkpointing):
         """
         started = logger.process_clock(), logger.perf_counter()
         settings.check(self)
-        self.dump_flags()
         self.build(self.mol)
+        self.dump_flags()
+        self._notice_tuning()
         self.converged, self.cycles, self.history, self.builds = False, 0, [], Builds()
+        host = Host(self)
+        host.cover_isotopes()
         with serial_blas():
-            dm0 = self._given_density(dm0, mo_coeff, mo_occ)
+            given = self._given_start(host, dm0, mo_coeff, mo_occ)
             if self.max_cycle <= 0:
-                return self._energy_of_guess(dm0)
-            self._check_chkfile()
-            stop = self._minimise(dm0)
-        logger.timer(self, "SCF", *started)
-        if stop is not Stop.CONVERGED:
-            logger.warn(self, "The solver stopped because %s.", stop.value)
-        # Symmetry classes write the checkpoint here, and not atomically.
-        with overridden(self, chkfile=None):
-            private_api.finalize(self)
-        if self.chkfile:
-            self.dump_chk(vars(self))
+                return self._energy_of_guess(given)
+            self._holds = host.spin.nelec if given and given.held is not None else None
+            with self._checkpointing(dump_chk):
+                stop = self._minimise(given)
+                logger.timer(self, "SCF", *started)
+                if stop is not Stop.CONVERGED:
+                    logger.warn(self, "The solver stopped because %s.", stop.value)
+                host.finalize()
         self._report_broken_spin()
         return self.e_tot
 
     def scf(self, dm0: Any = None, *args: Any, **kwargs: Any) -> float:
         return self.kernel(dm0, *args, **kwargs)
 
-    def _given_density(self, dm0: Any, mo_coeff: Any, mo_occ: Any) -> Any:
+    def _given_start(self, host: Host, dm0: Any, mo_coeff: Any, mo_occ: Any) -> Guess | None:
         if mo_occ is not None and mo_coeff is None:
             mo_coeff, dm0 = self.mo_coeff if dm0 is None else dm0, None
+        still_held = self._holds == host.spin.nelec
         if mo_coeff is not None:
-            mo_occ = self.mo_occ if mo_occ is None else mo_occ
-            if mo_occ is None:
+            if mo_occ is None and self.mo_occ is None:
                 raise ValueError("mo_coeff needs mo_occ beside it.")
-            return self.make_rdm1(mo_coeff, np.asarray(mo_occ))
-        if isinstance(dm0, str | os.PathLike):
-            return self.from_chk(dm0)
-        if dm0 is None and self.mo_coeff is not None and self.mo_occ is not None:
-            same_basis = not self.mol.nbas or np.shape(self.mo_coeff)[-2] == self.mol.nao
-            return self.make_rdm1() if same_basis else None
-        return dm0
+            if mo_occ is None:
+                return host.guess_from(mo_coeff, self.mo_occ, hold=still_held)
+            return host.guess_from(mo_coeff, mo_occ, hold=True)
+        if dm0 is not None:
+            return as_guess(self.from_chk(dm0) if isinstance(dm0, str | os.PathLike) else dm0)
+        if self.mo_coeff is None or self.mo_occ is None:
+            return None
+        if self.mol.nbas and np.shape(self.mo_coeff)[-2] != self.mol.nao:
+            return None
+        guess = host.guess_from(self.mo_coeff, self.mo_occ, hold=still_held)
+        if guess.held is None:
+            host.mention_other_electrons(self.mo_occ)
+        return guess
 
-    def _energy_of_guess(self, dm0: Any) -> float:
-        kinds.refuse_unsupported(self)
-        if dm0 is None:
-            dm0 = self.get_init_guess(self.mol, self.init_guess)
+    def _energy_of_guess(self, given: Guess | None) -> float:
+        dm0 = as_array(given or Host(self).guess())
         with overridden(self, chkfile=None):
             return scf.hf.SCF.scf(self, dm0)
 
-    def _minimise(self, dm0: Any) -> Stop:
+    def _minimise(self, given: Guess | None) -> Stop:
         learns = self._method == "newton" and self.electron_hessian == "arh"
         problem = self._problem(self.builds, approximate=learns and not self.published)
         run = Run(problem, self, self._method)
         self.history = run.progress.history
-        point, stop = run.solve(None if dm0 is None else as_guess(dm0))
-        self.__dict__.update(problem.system.results(point))
+        point, stop = run.solve(given)
+        self.__dict__.update(problem.results(point))
         self.converged, self.cycles = stop is Stop.CONVERGED, len(self.history)
         logger.info(self, "J/K builds: %d exact, %d fitted", self.builds.exact, self.builds.fitted)
         return stop
@@ -176,7 +192,7 @@ class Solver(settings.Settings, Checkpointing):
     def _report_broken_spin(self) -> None:
         if self.verbose < logger.NOTE or not Host(self).spin.unrestricted:
             return
-        spin = abs(self.nelec[0] - self.nelec[1]) / 2
+        spin = abs(np.sum(self.mo_occ[0]) - np.sum(self.mo_occ[1])) / 2
         square, pure = self.spin_square()[0], spin * (spin + 1)
         if square > pure + (_BROKEN_OPEN_SHELL if spin else _BROKEN_SINGLET):
             logger.note(self, "Spin symmetry is broken: <S^2> = %.4f, not %.4f", square, pure)

@@ -8,9 +8,11 @@ from typing import Any, NoReturn
 _BEYOND_MEAN_FIELD = (
     "MP2 DFMP2 CISD CCSD DFCCSD CCSDT CCSDTQ QCISD CASCI CASSCF make_rdm2 "
     "TDA TDHF TDDFT CasidaTDDFT TDDFTNoHybrid dTDA dRPA gen_response remove_soscf"
+    " gen_g_hop update_rotate_matrix rotate_mo"
 )
 _ENVIRONMENTS = "PCM ddPCM DDPCM ddCOSMO DDCOSMO SMD QMMM x2c x2c1e sfx2c1e smearing COSX dft3c"
-_CONVERSIONS = "to_rhf to_uhf to_ghf to_rks to_uks to_gks to_ks to_hf convert_from_ undo_arh to_gpu"
+_CONVERSIONS = "to_rhf to_uhf to_ghf to_rks to_uks to_gks to_ks to_hf convert_from_ to_gpu"
+_UNDOING = "undo_arh undo_newton undo_soscf"
 _POPULATIONS = "hirshfeld_charges cm5_charges quad_moment"
 
 FORK_NAMES = {
@@ -37,5 +39,6 @@ def _refusal(name: str) -> Callable[..., NoReturn]:
 
 REFUSALS = {
     name: _refusal(name)
-    for name in f"{_BEYOND_MEAN_FIELD} {_ENVIRONMENTS} {_CONVERSIONS} {_POPULATIONS}".split()
+    for names in (_BEYOND_MEAN_FIELD, _ENVIRONMENTS, _CONVERSIONS, _UNDOING, _POPULATIONS)
+    for name in names.split()
 }

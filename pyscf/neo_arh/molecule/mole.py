@@ -68,9 +68,15 @@ class Mole(gto.Mole):
             if name in vars(self):
                 setattr(self, name, _plain(getattr(self, name)))
         super().build(*args, **kwargs)
+        # Only now are the labels of the atoms known.
+        covered = [symbols.cover_isotopes(self, name, self) for name in ("basis", "ecp", "pseudo")]
+        if any(covered):
+            super().build(dump_input=False, parse_arg=False)
         return self._assign_nuclei()
 
     kernel = build
+    fromfile = geometry.fromfile
+    fromstring = geometry.fromstring
 
     def format_atom(
         self, atom: Any, origin: Any = 0, axes: Any = None, unit: Any = gto.Mole.unit
@@ -84,7 +90,8 @@ class Mole(gto.Mole):
         return atoms
 
     def format_basis(self, basis_tab: dict[Any, Any]) -> Any:
-        return gto.format_basis({symbols.pyscf_label(k): v for k, v in basis_tab.items()})
+        wanted = {k: v for k, v in basis_tab.items() if not geometry.is_bare_point(k, v)}
+        return gto.format_basis({symbols.pyscf_label(k): v for k, v in wanted.items()})
 
     def atom_mass_list(self, isotope_avg: bool = False, mass_table: Any = None) -> Array:
         if mass_table is None:
@@ -198,13 +205,16 @@ def M(*args: Any, **kwargs: Any) -> Mole:
     return Mole().build(*args, **kwargs)
 
 
-def as_neo(mol: Any) -> Mole:
-    """A built `Mole`; a plain one gets the defaults and is itself left alone."""
+def as_neo(mol: Any, like: Mole | None = None) -> Mole:
+    """A built `Mole`. A plain one is left alone; its view has the nuclear options of `like`."""
     if not isinstance(mol, gto.Mole):
         raise NotImplementedError(f"NEO needs a molecule; {type(mol).__name__} is not supported.")
     if not private_api.is_built(mol):
         mol.build()
-    return mol if isinstance(mol, Mole) else mol.view(Mole)._assign_nuclei()
+    if isinstance(mol, Mole):
+        return mol
+    options = {k: v for k, v in vars(like).items() if k in NUCLEAR_OPTIONS} if like else {}
+    return mol.copy().view(Mole).set(**options)._assign_nuclei()
 
 
 def basis_of(mol: Mole, nuclei: Sequence[Nucleus]) -> gto.Mole:
@@ -218,6 +228,26 @@ def classical_charges(mol: Mole) -> Array:
     charges = mol.atom_charges().copy()
     charges[mol.quantum_atoms] = 0
     return charges
+
+
+def with_full_coulomb(mol: Mole) -> Mole:
+    """`mol.omega` attenuates the repulsion among the electrons, and nothing else."""
+    return mol.copy().set(omega=0.0) if mol.omega else mol
+
+
+def require_bare_nuclei(mol: Mole) -> None:
+    """A quantum nucleus is a particle of a whole charge, and has no other potential."""
+    for atom, nucleus in zip(mol.quantum_atoms, mol._nuclei, strict=True):
+        if private_api.has_core_potential(mol, atom):
+            raise InputError(
+                f"Atom {atom} has an ECP or a pseudopotential, and cannot be a quantum nucleus. "
+                "Give those by element, or choose other quantum_nuc."
+            )
+        if mol.atom_charge(atom) != nucleus.charge:
+            raise InputError(
+                f"The quantum nucleus {atom} has been given a fractional or changed charge, "
+                f"{mol.atom_charge(atom)}; only classical nuclei can have one."
+            )
 
 
 def total_mass(mol: Mole) -> float:

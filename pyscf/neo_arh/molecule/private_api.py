@@ -39,6 +39,13 @@ def bare_basis(positions: Array, shells: Sequence[Any], cart: bool) -> gto.Mole:
     return mol
 
 
+def atoms_with_functions(mol: gto.Mole) -> gto.Mole:
+    """For `df.make_auxbasis` alone, which fails on an atom that has no functions."""
+    carriers = mol.copy(deep=False)
+    carriers._atom = [atom for k, atom in enumerate(mol._atom) if mol.atom_nshells(k)]
+    return carriers
+
+
 def bare_shells(mol: gto.Mole) -> list[Any]:
     """The `shells` that `bare_basis` was given."""
     return [mol._basis[label] for label, _ in mol._atom]
@@ -47,10 +54,34 @@ def bare_shells(mol: gto.Mole) -> list[Any]:
 def with_charges(basis: gto.Mole, source: gto.Mole, charges: Array) -> gto.Mole:
     """`basis`, followed by the atoms of `source` with the given charges and no functions."""
     joined = gto.conc_mol(basis, source)
-    joined._atm[:, gto.CHARGE_OF] = np.concatenate([np.zeros(basis.natm), charges])
+    charges = np.concatenate([np.zeros(basis.natm), charges])
+    joined._atm[:, gto.CHARGE_OF] = charges
+    # libcint reads the charge of these atoms from the table of numbers.
+    fractional = np.flatnonzero(joined._atm[:, gto.NUC_MOD_OF] == gto.NUC_FRAC_CHARGE)
+    joined._atm[fractional, gto.PTR_FRAC_CHARGE] = joined._env.size + np.arange(fractional.size)
+    joined._env = np.append(joined._env, charges[fractional])
     joined._bas = joined._bas[: basis.nbas]
     joined._ecpbas = joined._ecpbas[:0]
     return joined
+
+
+def has_core_potential(mol: gto.Mole, atom: int) -> bool:
+    names = mol.atom_symbol(atom), mol.atom_pure_symbol(atom)
+    in_table = atom in mol._ecpbas.reshape(-1, gto.BAS_SLOTS)[:, gto.ATOM_OF]
+    return in_table or any(name in mol._pseudo for name in names)
+
+
+def tables(mol: gto.Mole) -> list[Array]:
+    """Copies of all that the integrals of a molecule are made from."""
+    return [np.array(table) for table in (mol._atm, mol._bas, mol._env, mol._ecpbas)]
+
+
+def nuclear_models(record: dict[str, Any]) -> Array:
+    """The charge and the Gaussian exponent of each atom, from `vars(mol)` or `Mole.dumps`."""
+    atoms, env = np.array(record["_atm"], int), np.array(record["_env"], float)
+    fractional = atoms[:, gto.NUC_MOD_OF] == gto.NUC_FRAC_CHARGE
+    charges = np.where(fractional, env[atoms[:, gto.PTR_FRAC_CHARGE]], atoms[:, gto.CHARGE_OF])
+    return np.column_stack([charges, env[atoms[:, gto.PTR_ZETA]]])
 
 
 def mend_after_pickling(mol: gto.Mole) -> None:

@@ -40,6 +40,42 @@ def isotope(mol: Any, atom: int) -> str:
     return next((name for name in _LABELS if _LABELS[name] == label), mol.atom_pure_symbol(atom))
 
 
+class _Covered(dict[Any, Any]):
+    """A table that remembers which of its entries were derived, and from what value."""
+
+    derived: dict[str, Any]
+
+    def __missing__(self, key: Any) -> Any:
+        if pyscf_label(key) == key:
+            raise KeyError(key)
+        return self[pyscf_label(key)]
+
+
+def cover_isotopes(owner: Any, name: str, mol: Any) -> bool:
+    """Let a table by atom label serve D and T through its entry for that symbol, or else for 'H'.
+
+    PySCF would pass over both and take its default. Returns whether the table has changed.
+    """
+    table = getattr(owner, name, None)
+    if not isinstance(table, dict):
+        return False
+    earlier = getattr(table, "derived", {})
+    given = {pyscf_label(k): v for k, v in table.items() if k not in earlier or v is not earlier[k]}
+    by_label = {str(key).upper(): value for key, value in given.items()}
+    derived = {}
+    for label in {mol.atom_symbol(atom) for atom in range(mol.natm)} - set(given):
+        base, _, suffix = label.partition("_")
+        found = [by_label[key] for key in (label, base, f"H{suffix}", "H") if key in by_label]
+        if base in _LABELS.values() and found:
+            derived[label] = found[0]
+    covered = _Covered(given | derived)
+    covered.derived = derived
+    changed = covered.keys() != table.keys() or any(table[k] is not v for k, v in derived.items())
+    if changed:
+        setattr(owner, name, covered)
+    return changed
+
+
 def given_mass(mol: Any, atom: int) -> float | None:
     """The atomic mass in daltons that `nucprop` sets, by PySCF's keys or by D and T."""
     for key in (atom + 1, mol.atom_symbol(atom), isotope(mol, atom)):

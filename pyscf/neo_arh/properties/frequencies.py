@@ -9,9 +9,8 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
-from ..host.interface import MeanField
 from ..optim.manifold import Array
-from ..storage.workers import outcomes
+from ..storage.workers import Sendable, outcomes
 
 #: An SCF error enters the gradient in first order, and is divided by the step.
 _SCF_GRADIENT = 1e-7
@@ -29,7 +28,7 @@ class Hessian(lib.StreamObject):
     step = 5e-3
     executor: Executor | None = None
 
-    def __init__(self, mf: MeanField) -> None:
+    def __init__(self, mf: Sendable) -> None:
         self.base, self.mol, self.verbose, self.stdout = mf, mf.mol, mf.verbose, mf.stdout
         self.de: Array | None = None
 
@@ -54,7 +53,7 @@ class Hessian(lib.StreamObject):
         return self.de
 
 
-def _gradient_at(mf: MeanField, geometry: Array) -> Array:
+def _gradient_at(mf: Sendable, geometry: Array) -> Array:
     mol = mf.mol.set(unit="Bohr").set_geom_(geometry, symmetry=False, inplace=False)
     tolerance = min(mf.conv_tol_grad or _SCF_GRADIENT, _SCF_GRADIENT)
     # So small a step stays in the valley of the reference, which has been checked.

@@ -20,6 +20,7 @@ from ..energy.term import NuclearTerm
 from ..integrals import derivatives
 from ..integrals.jk import Builds
 from ..integrals.resources import serial_blas
+from ..molecule.mole import as_neo
 from ..optim.manifold import Array, Block
 from ..optim.point import summed
 from ..terms import nuclear_terms
@@ -33,7 +34,7 @@ class Gradients(GradientsBase):
     grid_response = False
 
     def grad_nuc(self, mol: Any = None, atmlst: Any = None) -> Array:
-        gradient = repulsion_derivative(self.mol if mol is None else mol)
+        gradient = repulsion_derivative(as_neo(self.mol if mol is None else mol, self.base.mol))
         return gradient if atmlst is None else gradient[atmlst]
 
     def symmetrize(self, de: Array, atmlst: Any = None) -> Array:
@@ -48,6 +49,8 @@ class Gradients(GradientsBase):
         other = {k: v for k, v in given.items() if v is not None and v is not getattr(mf, k)}
         with serial_blas(), lib.temporary_env(mf, **other):
             system = mf._system()
+            if own := system.host.beyond_gradients:
+                system.host.warn(f"The gradient leaves out your own {', '.join(own)}.")
             if isinstance(system, NuclearSystem):
                 electrons = system.host.orbitals.stored(checked=not other)
                 blocks = [*electrons, *system.stored_others()]

@@ -11,9 +11,9 @@ import numpy as np
 
 from pyscf.lib import logger
 
-from ..host.copies import detached
+from ..host.copies import detached, give_side_results, side_results
 from ..host.interface import MeanField
-from ..host.tags import Guess, with_nuclei
+from ..host.tags import Guess, as_array
 from ..host.view import Host
 from ..methods.mixin import Solver, arh
 from ..nuclei.layout import NuclearOrbitals
@@ -41,6 +41,7 @@ _RESULTS = (
     "history",
     "builds",
     "scf_summary",
+    "_holds",
 )
 
 
@@ -89,10 +90,10 @@ class Minima(list[Any]):
 
 
 def _solve(mf: Solver, start: Start) -> dict[str, Any]:
-    mf.set(**start.options).kernel(with_nuclei(*start.guess) if start.guess else None)
+    mf.set(**start.options).kernel(as_array(start.guess) if start.guess else None)
     if not mf.converged:
         raise RuntimeError(f"not converged in {mf.cycles} cycles")
-    return {name: vars(mf)[name] for name in _RESULTS if name in vars(mf)}
+    return {name: vars(mf)[name] for name in _RESULTS if name in vars(mf)} | side_results(mf)
 
 
 class _Search:
@@ -110,7 +111,8 @@ class _Search:
 
     def _solved(self, results: dict[str, Any]) -> Any:
         solved = detached(self._mf)
-        vars(solved).update(results)
+        vars(solved).update({name: results[name] for name in _RESULTS if name in results})
+        give_side_results(solved, results)
         return solved
 
     def attempt(self, starts: Sequence[Start]) -> None:

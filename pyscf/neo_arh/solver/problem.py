@@ -28,10 +28,12 @@ class Start(NamedTuple):
 
     Attributes:
         guess: the Fock build at the density of the guess, if one was needed.
+        held: whether the user has chosen the occupations.
     """
 
     blocks: list[Block]
-    guess: Build | None
+    guess: Build | None = None
+    held: bool = False
 
 
 class Problem:
@@ -58,6 +60,7 @@ class Problem:
         fitted = self._fitted_potential(Use.STEPS)
         self.two_level, self._cheap_potential = fitted is not None, fitted or self.potential
         self._exact_others, self._cheap_others = self._other_terms(approximate)
+        self._electrons = Electrons(system, self.potential)
         self.cheap = self.exact = self._energy(self.potential, self._exact_others)
         if self.two_level or self._cheap_others is not self._exact_others:
             self.cheap = self._energy(self._cheap_potential, self._cheap_others)
@@ -66,7 +69,9 @@ class Problem:
         return self.host.cheap_potential(self.builds, self._forced) if self._use is use else None
 
     def _energy(self, potential: Potential, others: Sequence[NuclearTerm]) -> Energy:
-        return Energy([Electrons(self.system, potential), *others], self.system.localisers)
+        is_exact = potential is self.potential
+        electrons = self._electrons if is_exact else Electrons(self.system, potential)
+        return Energy([electrons, *others], self.system.localisers)
 
     def _other_terms(self, approximate: bool) -> tuple[list[NuclearTerm], list[NuclearTerm]]:
         """The terms beside that of the electrons: the exact ones, and the cheap ones."""
@@ -95,17 +100,29 @@ class Problem:
 
     def start(self, given: Guess | None) -> Start:
         """The determinant behind a density, or else a Roothaan step from it."""
-        density, others = self.system.start(given)
+        guess, others = self.system.start(given)
         orbitals = self.host.orbitals
-        dm = orbitals.as_density(density)
-        blocks = orbitals.purified(dm)
+        dm = orbitals.as_density(guess.density)
+        blocks, held = orbitals.purified(dm, guess.held), guess.held is not None
         if blocks is not None:
-            return Start([*blocks, *others], None)
+            return Start([*blocks, *others], None, held)
         build = self._cheap_potential.at_density(dm)
         fock = build.fock
         if others:
             fock = fock + self._among_electrons(dm, others, self._cheap_others)[1]
-        return Start([*orbitals.from_fock(fock), *others], build)
+        return Start([*orbitals.from_fock(fock, guess.held), *others], build, held)
+
+    def energy_at(self, guess: Guess) -> float:
+        """The exact energy of a guess as it stands, to compare with that of a copy."""
+        guess, others = self.system.start(guess)
+        dm = self.host.orbitals.as_density(guess.density)
+        beside = self._among_electrons(dm, others, self._exact_others)[0] if others else 0.0
+        return self.potential.at_density(dm).energy + beside
+
+    def results(self, point: Point) -> dict[str, Any]:
+        """The attributes that a mean field at `point` has."""
+        reported = point.energy - Electrons.build_at(point).unreported
+        return self.system.results(point) | {"e_tot": reported}
 
     def stored_others(self, dm: Any) -> tuple[float, Any]:
         """The energy of the other particles among the electrons `dm`, and their potential."""

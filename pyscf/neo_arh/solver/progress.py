@@ -46,11 +46,11 @@ class Progress:
         host, build = problem.host, Electrons.build_at(point)
         dm_last = Electrons.build_at(move.origin).dm
         settled = abs(point.energy - move.origin.energy) < goal.energy
-        return problem.system.results(point) | {
+        return problem.results(point) | {
             "mf": host.mf,
             "mol": host.mol,
             "cycle": len(self.history) - 1,
-            "last_hf_e": move.origin.energy,
+            "last_hf_e": move.origin.energy - Electrons.build_at(move.origin).unreported,
             "norm_gorb": point.gradient_norm,
             "norm_ddm": float(np.linalg.norm(build.dm - dm_last)),
             "dm": build.dm,

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..energy.term import Role
 from ..host.tags import Guess
 from ..host.view import Host
+from ..optim.curvature import Curvature, deepest_modes
 from ..optim.first_order import GeodesicStepper, RoothaanStepper
 from ..optim.newton import NewtonStepper
 from ..optim.point import Point
 from ..optim.secant import History
 from ..optim.subproblem import DavidsonSettings
-from ..optim.trust_region import Goal, Move, Stepper, Stop, TrustRegion
+from ..optim.trust_region import Goal, Move, Stepper, Stop, Trial, TrustRegion, escape
+from .consistency import require_consistent
 from .hessian import MixedHessian
 from .problem import Problem, Start
 from .progress import Progress
 from .settings import Settings
-from .verification import Verifier
+from .verification import UNCLEAR, Verifier
 
 _RADIUS = 0.5
 #: Where the first cheap minimisation stops; the exact gradient there is some ten times larger.
@@ -30,6 +34,8 @@ _NEARLY_CONVERGED = 1e-2
 _CONTRACTION = 0.5
 _MAX_REOCCUPATIONS = 4
 _SHORTEST_HISTORY = 8
+_MOST_SCOUTS, _SCOUT_CYCLES = 3, 8
+_SCOUT_GOAL = Goal(energy=1e-3, gradient=3e-2)
 
 
 def _affordable_history(host: Host, history_size: int) -> int:
@@ -51,6 +57,7 @@ class Run:
             options.conv_tol,
             np.sqrt(options.conv_tol) if options.conv_tol_grad is None else options.conv_tol_grad,
             self._verifier.instability if options.verify_minimum else None,
+            self._way_down,
         )
         self.progress = Progress(problem, self._goal)
         size = _affordable_history(self._host, options.history_size)
@@ -96,24 +103,54 @@ class Run:
             self.progress,
         )
         point = self._first_point(start)
+        require_consistent(problem, point, self._rng)
         host.log.info("init E= %.15g  |g|= %4.3g", point.energy, point.gradient_norm)
         host.mf.pre_kernel(self.progress.environment(Move(point, point, radius, True)))
         point, stop = self._minimum(point, given=start.guess is None)
-        for _ in range(_MAX_REOCCUPATIONS):
+        for _ in range(0 if start.held else _MAX_REOCCUPATIONS):
             blocks = host.orbitals.reoccupied(point) if stop is Stop.CONVERGED else None
             if blocks is None:
                 break
             host.log.info("Trying the aufbau occupation of the irreps")
-            other, other_stop = self._minimum(self._first_point(Start(blocks, None)), given=False)
+            other, other_stop = self._minimum(self._first_point(Start(blocks)), given=False)
             if other.energy > point.energy - options.conv_tol:
                 break
             point, stop = other, other_stop
         problem.settle(point)
+        if stop is Stop.CONVERGED and host.orbitals.is_against_own_occupations(point):
+            host.warn(
+                "The run has ended at a minimum that your get_occ would not choose. A minimiser "
+                "does not hold an excited state, such as that of mom_occ; use irrep_nelec or DIIS."
+            )
         if stop is Stop.CONVERGED and not self._verifier.settled:
             stop = Stop.UNVERIFIED
         envs = self.progress.environment(Move(point, point, self._loop.radius, True))
         host.mf.post_kernel(envs | {"scf_conv": stop is Stop.CONVERGED})
         return point, stop
+
+    def _way_down(self, point: Point, saddle: Curvature, radius: float) -> Trial:
+        """Along the lowest mode; or if it has rivals, to where the best of them leads."""
+        log = self._host.log
+        modes = deepest_modes(saddle, point.diagonal)[:_MOST_SCOUTS]
+        log.info("Saddle point, of curvature %s", ", ".join(f"{m.value:.3g}" for m in modes))
+        trials = [escape(point, mode, radius) for mode in modes]
+        if len(trials) == 1 or saddle.margin > -UNCLEAR:
+            return trials[0]
+        ends = [self._scouted(trial) for trial in trials]
+        log.info("These modes lead to %s", ", ".join(f"{end.energy:.6f}" for end in ends))
+        best = min(ends, key=lambda end: end.energy)
+        # A rival must be clearly better, since a scout stops well short of the bottom.
+        best = best if best.energy < ends[0].energy - _SCOUT_GOAL.energy else ends[0]
+        return trials[0]._replace(blocks=best.blocks)
+
+    def _scouted(self, trial: Trial) -> Point:
+        """The end of a short descent on the cheap level, of which only the model takes note."""
+        problem, main = self._problem, self._loop
+        evaluate = (problem.cheap if problem.two_level else problem.exact).evaluate
+        scout = replace(main, max_cycle=_SCOUT_CYCLES, report=lambda move: None)
+        point = evaluate(trial.blocks)
+        scout.stepper.observe(point, accepted=True, proposed=False)
+        return scout.run(evaluate, point, _SCOUT_GOAL)[0]
 
     def _first_point(self, start: Start) -> Point:
         self._history.clear()
@@ -146,7 +183,10 @@ class Run:
         problem, loop, goal = self._problem, self._loop, self._goal
         check = self._verifier.clear_instability if goal.instability else None
         inner = Goal(
-            max(goal.energy, _FIRST_GRADIENT**2), max(goal.gradient, _FIRST_GRADIENT), check
+            max(goal.energy, _FIRST_GRADIENT**2),
+            max(goal.gradient, _FIRST_GRADIENT),
+            check,
+            goal.way_down,
         )
         energy, best = problem.cheap, None
         minimise = not (given and point.gradient_norm < _NEARLY_CONVERGED)

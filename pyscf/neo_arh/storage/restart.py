@@ -14,9 +14,9 @@ from pyscf import gto, lib
 from pyscf.data import elements
 
 from ..host import private_api
-from ..host.interface import require_orbitals
+from ..host.interface import overridden, require_orbitals
 from ..host.spin import SpinCase
-from ..host.tags import Guess, with_nuclei
+from ..host.tags import Guess, as_array
 from ..optim.manifold import Array, orthonormal_basis
 from ..solver import settings
 from . import checkpoint
@@ -36,11 +36,22 @@ class Checkpointing(_MeanField):
 
     def _stored_settings(self) -> dict[str, Any]:
         options = {name: getattr(self, name) for name in settings.STORED}
-        return {"method": self._method, "options": options, "preset": list(self._preset)}
+        solver = {"method": self._method, "options": options, "preset": list(self._preset)}
+        return solver | {"holds": self._holds}
 
-    def _check_chkfile(self) -> None:
+    @contextmanager
+    def _checkpointing(self, wanted: bool) -> Iterator[None]:
+        """Around a run: `chkfile` must be writable before it, and gets the result after it."""
+        if not wanted:
+            # `chkfile` stays, since the guess may come from it.
+            with overridden(self, dump_chk=lambda envs: self):
+                yield
+            return
         if self.chkfile:
             checkpoint.check_writable(os.fspath(self.chkfile))
+        yield
+        if self.chkfile:
+            self.dump_chk(vars(self))
 
     def dump_chk(self, envs_or_file: Any) -> Any:
         """Write the results in `envs` to `chkfile`, or the present ones to the named file.
@@ -56,6 +67,7 @@ class Checkpointing(_MeanField):
         if named:
             checkpoint.check_writable(path)
         stored = self._stored_settings() | {"converged": bool(results.get("converged", False))}
+        stored["exact"] = not self.history or self.history[-1].exact
         durable = named or not private_api.has_temporary_chkfile(self)
         try:
             checkpoint.write(path, self.mol.dumps(), results, stored, durable)
@@ -87,7 +99,7 @@ class Checkpointing(_MeanField):
         with understood(path):
             old = gto.M(**molecule_input(stored)) if self.mol.nbas else self.mol
             if _formula(old) == _formula(self.mol):
-                return with_nuclei(*self._guess_from(stored, old))
+                return as_array(self._guess_from(stored, old))
         # A scanner looks at the last checkpoint whenever it is given another molecule.
         if isinstance(self, lib.SinglePointScanner):
             return self._fresh_guess(self.mol, "minao")

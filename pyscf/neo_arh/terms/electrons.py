@@ -46,7 +46,7 @@ class Electrons(Term):
         return lambda lefts: applied(respond(lefts), electrons)
 
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
-        """PySCF's, at the stored orbitals and with their orthonormality, and that of `core_shift`."""
+        """PySCF's at the stored orbitals, with Pulay's term, and that of `core_shift`."""
         system = self.system
         gradient = system.host.classical_gradient(grid_response)
         if isinstance(system, NuclearSystem):

@@ -1,0 +1,103 @@
+"""Whatever an object is wrapped in, we differentiate and minimise its own energy.
+
+The reference is a twin that has never met the solver. RANDOM_WRAPPERS sets the range of seeds.
+"""
+
+import os
+
+import numpy as np
+import pytest
+import scipy.linalg
+from random_objects import composed
+
+import pyscf.neo_arh  # noqa: F401
+from pyscf import scf
+from pyscf.neo_arh.integrals.jk import Builds
+
+SEEDS = range(*map(int, os.environ.get("RANDOM_WRAPPERS", "0:40").split(":")))
+STEP = 1e-3
+
+
+def own_energy(twin, mo_coeff, mo_occ):
+    return twin.energy_tot(own_density(twin, mo_coeff, mo_occ))
+
+
+def own_density(twin, mo_coeff, mo_occ):
+    dm = np.asarray(twin.make_rdm1(mo_coeff, mo_occ))
+    # PySCF's ROHF with a point group puts the open shells in spin up, whatever the sign.
+    flipped = dm.ndim == 3 and (np.vdot(dm[0] - dm[1], twin.get_ovlp()) * twin.mol.spin < 0)
+    return dm[::-1] if flipped else dm
+
+
+def check_derivatives(mf, twin, rng):
+    problem = mf._problem(Builds(), approximate=False)
+    orbitals, point = problem.host.orbitals, problem.exact.evaluate(problem.start(None).blocks)
+    x, y, z = (v / max(np.linalg.norm(v), 1) for v in rng.standard_normal((3, point.diagonal.size)))
+    point = problem.exact.evaluate(point.moved(0.3 * z))
+
+    def at(vector):
+        blocks = point.moved(STEP * vector)
+        return own_energy(twin, orbitals.mo_coeff(blocks), orbitals.mo_occ(blocks))
+
+    assert point.energy == pytest.approx(at(0 * x), abs=1e-10)
+    assert point.gradient @ x == pytest.approx((at(x) - at(-x)) / (2 * STEP), abs=2e-5, rel=1e-5)
+    analytic = y @ point.hessian(problem.exact.responses(point))(x)
+    # Where one orbital is a whole spin density, a functional bends sharply at its nodes.
+    mixed = (
+        (at(h * (x + y)) - at(h * (x - y)) - at(h * (y - x)) + at(-h * (x + y)))
+        / (2 * h * STEP) ** 2
+        for h in (1, 0.1, 0.02)
+    )
+    assert any(analytic == pytest.approx(value, abs=1e-3, rel=1e-3) for value in mixed)
+
+
+def gradient_and_hessian(mf, twin):
+    """Of the twin's energy at our result, from differences of it and of its Fock matrices."""
+    is_uhf = isinstance(twin, scf.uhf.UHF)
+    coeffs = np.array(mf.mo_coeff).reshape(1 + is_uhf, twin.mol.nao, -1)
+    occupations = np.reshape(mf.mo_occ, (1 + is_uhf, -1))
+    irreps = np.reshape(mf.get_orbsym(), (1 + is_uhf, -1)) if twin.mol.symmetry else 0 * occupations
+    free = (occupations[:, :, None] < occupations[:, None]) & (
+        irreps[:, :, None] == irreps[:, None]
+    )
+
+    def rotated(angles):
+        generators = np.zeros(free.shape)
+        generators[free] = angles
+        return coeffs @ scipy.linalg.expm(generators - generators.transpose(0, 2, 1))
+
+    def energy(angles):
+        return own_energy(twin, rotated(angles) if is_uhf else rotated(angles)[0], mf.mo_occ)
+
+    def gradient(angles):
+        turned = rotated(angles)
+        dm = own_density(twin, turned if is_uhf else turned[0], mf.mo_occ)
+        fock = twin.get_fock(dm=dm)
+        focks = np.array([fock.focka, fock.fockb] if hasattr(fock, "focka") else fock)
+        halves = turned.transpose(0, 2, 1) @ focks @ dm @ twin.get_ovlp() @ turned
+        halves = halves if is_uhf else halves.sum(axis=0, keepdims=True)
+        return 2 * (halves - halves.transpose(0, 2, 1))[free]
+
+    steps = 0.1 * STEP * np.eye(free.sum())
+    hessian = np.array([gradient(s) - gradient(-s) for s in steps]) / (0.2 * STEP)
+    return np.array([energy(s) - energy(-s) for s in steps]) / (0.2 * STEP), (
+        hessian + hessian.T
+    ) / 2
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.filterwarnings("ignore:Module .* is under testing")
+def test_own_energy_is_differentiated_and_minimised(seed):
+    (mf, recipe), twin = composed(seed, lambda mf: mf.arh()), composed(seed)[0]
+    rng = np.random.default_rng(seed)
+    print(recipe)
+    check_derivatives(mf, twin, rng)
+    mf, forced = composed(seed, lambda mf: mf.arh())[0], rng.random() < 0.4
+    if forced and "get_jk" not in recipe and not getattr(mf, "only_dfj", False):
+        mf.two_level = True
+    mf.run(seed=seed, conv_tol_grad=1e-6)
+    assert mf.converged
+    assert mf.e_tot == pytest.approx(own_energy(twin, mf.mo_coeff, mf.mo_occ), abs=1e-9)
+    gradient, hessian = gradient_and_hessian(mf, twin)
+    assert np.linalg.norm(gradient) < 3e-6
+    assert not gradient.size or np.linalg.eigvalsh(hessian)[0] > -1e-4
