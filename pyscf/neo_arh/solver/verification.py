@@ -82,11 +82,13 @@ class Verifier:
 
     def _is_confirmed(self, point: Point, found: Curvature) -> bool:
         """Whether the cheap level's verdict outweighs its error, by one or two exact products."""
-        error, scale = self._error(point), diagonal_scale(point.diagonal)
         if found.margin < 0:
             # A false instability would hide the true ones.
-            shift = found.direction @ error(found.direction, _FINE)
+            with self._problem.exact_jk.direct(_FINE):
+                product = point.hessian(self._problem.exact.responses(point))(found.direction)
+            shift = found.direction @ product - found.value
             return bool(_SAFETY * shift < -found.value - ZERO_MODE)
+        error, scale = self._error(point), diagonal_scale(point.diagonal)
         overall = self._overall(point, error)
         self._problem.host.log.info("Its margin = %.3g, and error < %.3g", found.margin, overall)
         if found.margin > _SAFETY * overall or overall > _USELESS:
