@@ -63,7 +63,12 @@ def diis(mf, state):
     mol = mf.mol
     auxiliary = df.make_auxmol(mol, df.make_auxbasis(mol))
     fitted = FittedJK(Pairs(mol, CHEAP_OVERLAP), auxiliary, Builds(), mf.max_memory)
-    mf.run(get_jk=fitted.for_density(None), direct_scf=False)
+
+    def get_jk(mol, dm, *args):
+        pairs = zip(getattr(dm, "mo_coeff", ()), getattr(dm, "mo_occ", ()), strict=True)
+        return fitted.for_density([c[:, n > 0] for c, n in pairs] or None)(mol, dm, *args)
+
+    mf.run(get_jk=get_jk, direct_scf=False)
     return given_up(mf, mf.make_rdm1(), mf.cycles) | {"converged": bool(mf.converged)}
 
 
@@ -89,7 +94,7 @@ if __name__ == "__main__":
     arguments = parser(__doc__, quick="the default solver on high-spin [2Fe-2S]")
     arguments.add_argument("--states", nargs="+", choices=STATES, default=list(STATES))
     arguments.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
-    arguments.add_argument("--diis-cycles", type=int, default=200)
+    arguments.add_argument("--diis-cycles", type=int, default=100)
     arguments.add_argument("--max-memory", type=int, default=8000)
     arguments.add_argument("--verbose", type=int, default=0)
     args = arguments.parse_args()

@@ -95,3 +95,15 @@ def test_a_frozen_solvent_is_a_fixed_potential(method):
     ours, diis = (method(plain()).PCM(dm=dm).set(conv_tol_grad=1e-7) for _ in range(2))
     ours = ours.arh().run()
     assert ours.converged and ours.e_tot == pytest.approx(diis.kernel(), abs=1e-7)
+
+
+def test_two_calls_of_get_jk_on_one_density_may_have_other_integrals():
+    def attenuated_too(below, mol, dm, *args):
+        whole = below.get_veff(mol, dm)
+        with mol.with_range_coulomb(0.4):
+            return whole + 0.1 * below.__self__.set(_opt={None: None}).get_jk(mol, dm)[0]
+
+    def make():
+        return on_top(scf.RHF(plain(max_memory=1)).set(direct_scf=False), get_veff=attenuated_too)
+
+    assert make().arh().kernel() == pytest.approx(make().kernel(), abs=1e-7)

@@ -231,3 +231,43 @@ def test_names_that_scripts_for_newton_use(method, spin):
     [notice] = [line for line in mf.stdout.getvalue().splitlines() if ".newton()" in line]
     assert mf.converged and "ah_start_tol, max_stepsize" in notice
     assert type(mf.undo_newton()) is type(mf.undo_soscf()) is type(method(mf.mol))
+
+
+def test_held_occupations_reach_scanners_and_searches_and_are_mentioned(orbitals):
+    mf = scf.UHF(plain()).arh().set(verbose=2, stdout=io.StringIO())
+    cation = mf.kernel(orbitals, filled(2, 2, 2, 2, 1))
+    assert "(5, 4) electrons, not (5, 5)" in mf.stdout.getvalue()
+    assert mf.Gradients().as_scanner()(plain())[0] == pytest.approx(cation, abs=1e-8)
+    assert neo.find_minima(mf, starts=3)[0].e_tot == pytest.approx(cation, abs=1e-8)
+    assert mf.nelec == mf.mol.nelec == (5, 5)
+
+
+def test_a_given_hole_that_fills_is_warned_of(orbitals):
+    mo_occ = np.array([filled(1, 1, 1, 1, 1), filled(1, 1, 1, 1, 0, 1)])
+    with pytest.warns(UserWarning, match="left the excited state"):
+        scf.UHF(plain()).arh().kernel(orbitals, mo_occ)
+
+
+@pytest.mark.parametrize("method", [neo.HF, lambda mol: coarse(dft.RKS(mol)).density_fit().arh()])
+def test_a_molecule_that_moves_in_place_leaves_no_old_integrals(method):
+    mf = method(quantum(HYDROGEN_FLUORIDE)).run()
+    mf.mol.set_geom_("F 0 0 0; H 0 0 1.1")
+    assert mf.kernel() == pytest.approx(method(mf.mol.copy()).kernel(), abs=1e-8)
+
+
+def test_other_changes_of_a_plain_molecule_are_followed_by_searches_too():
+    mol = plain(HYDROGEN_FLUORIDE, basis="6-31g*")
+    mf = neo.HF(mol).run()
+    for change in ({"cart": True}, {"nucprop": {"H": {"mass": 2.0}}}):
+        expected = neo.HF(mol.set(**change).build().copy()).kernel()
+        assert neo.find_minima(mf, starts=1)[0].e_tot == pytest.approx(expected, abs=1e-8)
+
+
+def test_our_solver_goes_back_on_top_of_pyscfs():
+    mol = plain("H 0 0 0; H 0 0 3")
+    assert scf.newton(scf.UHF(mol).arh()).arh().kernel() < scf.RHF(mol).kernel() - 0.1
+
+
+def test_mp2_in_a_solvent():
+    ours, diis = (mf.PCM().run(conv_tol=1e-11) for mf in (scf.RHF(plain()).arh(), scf.RHF(plain())))
+    assert ours.MP2().kernel()[0] == pytest.approx(diis.MP2().kernel()[0], abs=1e-6)

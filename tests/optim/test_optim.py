@@ -5,7 +5,12 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from pyscf.neo_arh.optim.curvature import deepest_modes, lowest_eigenpairs, probe_curvature
+from pyscf.neo_arh.optim.curvature import (
+    as_low_rank,
+    deepest_modes,
+    lowest_eigenpairs,
+    probe_curvature,
+)
 from pyscf.neo_arh.optim.manifold import Block
 from pyscf.neo_arh.optim.newton import NewtonStepper
 from pyscf.neo_arh.optim.point import Point
@@ -108,7 +113,10 @@ def test_known_couplings_shorten_the_probe_and_wrong_ones_do_not_mislead_it(rng,
     def products(columns):
         calls = []
         found = probe_curvature(
-            lambda x: calls.append(x) or hessian @ x, diagonal, rng, dict(enumerate(columns))
+            lambda x: calls.append(x) or hessian @ x,
+            diagonal,
+            rng,
+            as_low_rank(dict(enumerate(columns)), 300),
         )
         assert (found.margin < 0) == (np.linalg.eigvalsh(hessian)[0] < 0) == (strength > 1)
         assert found.value == pytest.approx(found.direction @ hessian @ found.direction, abs=1e-9)

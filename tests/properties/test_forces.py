@@ -40,6 +40,7 @@ CASES = {
     "KS": lambda: neo.KS(quantum(AMIDOGEN, spin=1), "pbe", "18-1"),
     "KS fitted": lambda: neo.KS(quantum(), "b3lyp", "17-2").density_fit(),
     "constrained HF": lambda: neo.CDFT(quantum(), "hf"),
+    "constrained UHF": lambda: neo.CDFT(quantum(AMIDOGEN, spin=1), "hf"),
     "CDFT": lambda: neo.CDFT(quantum(), "pbe0", "17-1"),
     "CDFT fitted": lambda: neo.CDFT(quantum(), "pbe").density_fit(),
     **switched_on(),

@@ -111,7 +111,7 @@ def test_a_rival_mode_that_leads_further_down_is_taken(monkeypatch):
 
 @pytest.mark.parametrize(
     ("atom", "spin", "xc"),
-    [("Li", 1, "scan"), ("Be", 2, "scan"), ("Li", 1, "m06l"), ("He", 2, "scan")],
+    [("Li", 1, "scan"), ("Li", 1, "r2scan"), ("Li", 1, "m06l"), ("He", 2, "scan")],
 )
 def test_a_model_that_keeps_mispredicting_gives_way_to_the_exact_hessian(atom, spin, xc):
     ours, diis = (coarse(dft.UKS(plain(atom, spin=spin, basis="cc-pvtz"), xc=xc)) for _ in range(2))

@@ -41,6 +41,11 @@ def with_own_exchange():
     return mf.set(get_k=mf.copy().get_k)
 
 
+def with_own_integrals():
+    mf = fluoride()
+    return mf.set(_eri=1.001 * mf.mol.intor("int2e", aosym="s8"))
+
+
 class Killed(Exception):
     pass
 
@@ -50,7 +55,14 @@ def kill(envs):
 
 
 @pytest.mark.parametrize(
-    "make", [with_own_weights, with_own_tensor, with_a_finite_nucleus, with_own_exchange]
+    "make",
+    [
+        with_own_integrals,
+        with_own_weights,
+        with_own_tensor,
+        with_a_finite_nucleus,
+        with_own_exchange,
+    ],
 )
 def test_what_does_not_come_back_is_refused_at_any_stage(make, tmp_path):
     path = str(tmp_path / "run.chk")
@@ -125,3 +137,12 @@ def test_copies_on_threads_share_no_helper_and_keep_their_side_results():
     assert not minima.failures and minima[0].e_tot == pytest.approx(mf.e_tot, abs=1e-8)
     assert minima[0].with_solvent.e == pytest.approx(mf.with_solvent.e, abs=1e-6)
     assert (mf.with_solvent._intermediates["q"] == charges).all()
+
+
+def test_another_space_of_orbitals_is_noticed(other_process, tmp_path):
+    with lib.temporary_env(scf.hf, overlap_zero_eigenvalue_threshold=0.1):
+        mf = neo.HF(quantum()).run(chkfile=str(tmp_path / "run.chk"))
+        with pytest.raises(RuntimeError, match="another energy or basis"):
+            neo.find_minima(mf, starts=1, executor=other_process)
+    with pytest.raises(neo.CheckpointError, match="linear dependence"):
+        neo.load(mf.chkfile)

@@ -7,6 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from pyscf import gto
+
 from ..host.interface import require_orbitals
 from ..host.tags import Guess, with_nuclei
 from ..host.view import Host
@@ -15,6 +17,9 @@ from ..nuclei.guess import nuclear_guess
 from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Point
+
+#: Atoms within this distance of a line, in Bohr, are on it.
+_IN_LINE = 1e-4
 
 
 class System:
@@ -50,6 +55,27 @@ class System:
 
     def block_names(self) -> list[str]:
         return self.spin.names
+
+    def _bases(self) -> dict[int, gto.Mole]:
+        return dict.fromkeys(self.spin.indices, self.host.mol)
+
+    def symmetries(self) -> ByBlock:
+        """By block, the generators of the rotations about axes that go through all atoms."""
+        mol = self.host.mol
+        if not mol.nbas or mol.nao != len(self.host.orbitals.overlap):
+            return {}
+        origin = mol.atom_coord(0)
+        offsets = np.pad(mol.atom_coords() - origin, ((0, 2), (0, 0)))
+        _, extents, axes = np.linalg.svd(offsets, full_matrices=False)
+        if extents[1] > _IN_LINE:
+            return {}
+        axes = axes if extents[0] < _IN_LINE else axes[:1]
+
+        def generators(basis: gto.Mole) -> Array:
+            with basis.with_common_origin(origin):
+                return np.tensordot(axes, basis.intor("int1e_cg_irxp"), 1)
+
+        return {index: generators(basis) for index, basis in self._bases().items()}
 
 
 class NuclearSettings(Protocol):
@@ -113,3 +139,6 @@ class NuclearSystem(System):
         members = [own for group in self.groups for own in group.members.values()]
         nuclear = ["nucleus " + ",".join(str(atoms[k]) for k in own) for own in members]
         return super().block_names() + nuclear
+
+    def _bases(self) -> dict[int, gto.Mole]:
+        return super()._bases() | {k: group.basis for group in self.groups for k in group.members}

@@ -72,6 +72,10 @@ class Term:
     def response(self, blocks: Sequence[Block]) -> Response | None:
         return None
 
+    def rough_response(self, blocks: Sequence[Block]) -> Response | None:
+        """The same to a few digits, where that is cheaper."""
+        return self.response(blocks)
+
     def triplet_response(self, electrons: Sequence[Block]) -> Response | None:
         """To opposite rotations of the two spins of a closed shell, which move no charge."""
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,10 +34,12 @@ class Energy:
     Attributes:
         localisers: by block, an operator whose eigenvectors in the occupied space are the
             orbitals of single particles. These blocks get self-interaction-free coordinates.
+        symmetries: by block, the generators of the rotations in which points are held still.
     """
 
     terms: Sequence[Term]
     localisers: ByBlock = field(default_factory=dict)
+    symmetries: ByBlock = field(default_factory=dict)
 
     def evaluate(self, blocks: Sequence[Block]) -> Point:
         details = {term.name: term.evaluate(blocks) for term in self.terms}
@@ -60,11 +62,16 @@ class Energy:
             operators = [operator for operator in found if operator is not None]
             return (mixing, np.sum(operators, axis=0)) if operators else None
 
-        return Point(blocks, energy, focks, details, adapter)
+        return Point(blocks, energy, focks, details, adapter, self.symmetries)
 
-    def without(self, other: Energy) -> Energy:
-        """The terms that `other` does not share."""
-        return Energy([term for term in self.terms if all(term is not own for own in other.terms)])
+    def remade(self, point: Point) -> Point:
+        """One of its points, after a change of `symmetries`."""
+        return self._point(point.blocks, point.energy, point.focks, point.details)
+
+    def responses_beyond(self, other: Energy, point: Point) -> list[Response]:
+        """Those of the terms that `other` does not share, to a few digits."""
+        own = [term for term in self.terms if all(term is not shared for shared in other.terms)]
+        return [response for term in own if (response := term.rough_response(point.blocks))]
 
     def responses(self, point: Point, roles: Collection[Role] = tuple(Role)) -> list[Response]:
         found = [term.response(point.blocks) for term in self.terms if term.role in roles]
@@ -83,5 +90,5 @@ class Energy:
         focks = summed([contribution.potentials for contribution in own])
         shift = {k: fock - focks[k] for k, fock in enumerate(target.focks)}
         constant = target.energy - sum(c.energy for c in own) - trace(shift, target.blocks)
-        corrected = Energy([*self.terms, _Correction(shift, constant)], self.localisers)
+        corrected = replace(self, terms=[*self.terms, _Correction(shift, constant)])
         return corrected, self._point(target.blocks, target.energy, target.focks, point.details)

@@ -14,9 +14,9 @@ from ..molecule.private_api import parsed_input
 from ..molecule.text import numbers
 from . import kinds, private_api
 
-_FUNCTIONAL = ("xc", "nlc", "omega", "small_rho_cutoff")
+_FUNCTIONAL = ("xc", "nlc", "omega", "small_rho_cutoff", "gcp")
 _GENERAL = ("disp", "direct_scf", "direct_scf_tol", "diis_space")
-_OTHER_METHODS = (*kinds.CONSTANTS, *private_api.EIGENSOLVERS, "get_occ")
+_OTHER_METHODS = (*kinds.CONSTANTS, *private_api.EIGENSOLVERS, "get_occ", "check_linear_dependency")
 _GRID_FUNCTIONS = ("prune", "radi_method", "becke_scheme", "radii_adjust")
 _KNOWN_FUNCTIONS = {
     name: function
@@ -34,10 +34,11 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
         "nelectron": mol.nelectron,
         "coulomb_omega": mol.omega,
         "attributes": {
-            name: getattr(mf, name) for name in (*_GENERAL, *_FUNCTIONAL * is_dft, *own)
+            name: getattr(mf, name, None) for name in (*_GENERAL, *_FUNCTIONAL * is_dft, *own)
         },
         "overridden": [*kinds.changes(mf), *kinds.own_methods(mf, _OTHER_METHODS)],
     }
+    record["integrals"] = _sample(private_api.stored_integrals(mf))
     if kinds.has_given_tensor(mf):
         record["overridden"].append("with_df._cderi")
     for name in ("grids", "nlcgrids") * is_dft:
@@ -59,6 +60,11 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
     return record
 
 
+def _sample(integrals: Any) -> float | None:
+    flat = np.ravel(integrals)
+    return None if integrals is None else float(abs(flat[:: flat.size // 5000 + 1]).sum())
+
+
 def _checksum(grids: Any) -> float | None:
     """Of a built grid; it changes with any point or weight."""
     if grids.coords is None:
@@ -66,8 +72,11 @@ def _checksum(grids: Any) -> float | None:
     return float(np.sqrt(abs(grids.weights)) @ (2 + np.cos(grids.coords @ [1.0, 1.3, 1.7])))
 
 
-def other_grids(mf: Any, record: dict[str, Any]) -> list[str]:
-    """The grids that do not come out as they were when `record` was made."""
+def other_tables(mf: Any, record: dict[str, Any]) -> list[str]:
+    """The integrals or grids that do not come out as they were when `record` was made."""
+    stored = record.get("integrals")
+    if stored and not np.isclose(_sample(mf.mol.intor("int2e", aosym="s8")) or 0, stored, 1e-10):
+        return ["_eri"]
     sums = {name: record.get(name, {}).get("checksum") for name in ("grids", "nlcgrids")}
     return [
         name

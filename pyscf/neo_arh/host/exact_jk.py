@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..integrals.jk import JK, Builds, GetJK
+from ..integrals.jk import JK, Builds, GetJK, copies, incremented
 from ..optim.manifold import Array
 from . import private_api
 from .interface import overridden
-from .kinds import is_density_fitted, own_integrals
+from .kinds import is_density_fitted, own_integrals, own_potential
 
 _UNCHANGED = 1e-13
 #: Screening thresholds as shares of the energy's tolerance. The gradient errs by a few hundred
@@ -21,6 +21,8 @@ _UNCHANGED = 1e-13
 _WHOLE_SHARE, _INCREMENT_SHARE = 3e-3, 5e-2
 _GRADIENT_TO_ENERGY = 1e-4
 _COARSEST = 1e-8
+#: From this many functions on, screening makes three direct builds cheaper than storing.
+_IN_CORE_PAYS = 150
 
 
 class ExactJK:
@@ -31,14 +33,20 @@ class ExactJK:
 
     def __init__(self, mf: Any, builds: Builds) -> None:
         self._mf, self._get_jk, self._builds = mf, mf.get_jk, builds
-        # Increments need a linear `get_jk`, which the user's own need not be.
-        self._is_linear = not own_integrals(mf)
+        self._is_small = mf.mol.nao < _IN_CORE_PAYS
+        # The user's own code may be nonlinear, or change the integrals between two calls.
+        self._remembers = not (own_integrals(mf) or own_potential(mf))
         self._last: dict[Any, tuple[Array, JK]] = {}
         self._screening: float | None = None
         self._optimisers: dict[Any, Any] = {}
 
+    @property
+    def stores(self) -> bool:
+        """Whether even a few builds are faster from integrals in core than direct."""
+        return self._is_small and private_api.integrals_fit_in_core(self._mf)
+
     def for_density(self, occupied: Sequence[Array] | None) -> GetJK:
-        return self._incremental
+        return self._incremental if self._remembers else partial(self._build, _WHOLE_SHARE)
 
     def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
         return lambda lefts: partial(self._build, 1.0)
@@ -55,8 +63,8 @@ class ExactJK:
     ) -> AbstractContextManager[None]:
         """For the two or three builds that correct a cheap level.
 
-        So few are faster direct than in core, and are screened no more finely than the thresholds
-        need.
+        Unless the system is small, so few are faster direct than in core. They are screened no
+        more finely than the thresholds need.
         """
         return self.direct(
             min(energy_tolerance, _GRADIENT_TO_ENERGY * gradient_tolerance, _COARSEST)
@@ -65,7 +73,7 @@ class ExactJK:
     @contextmanager
     def direct(self, screening: float) -> Iterator[None]:
         """Store no new integrals, and screen so coarsely, unless the user has chosen how finely."""
-        if self._mf.direct_scf:
+        if self._mf.direct_scf and not self.stores:
             self._screening = 0.0 if "direct_scf_tol" in vars(self._mf) else screening
         try:
             yield
@@ -83,33 +91,13 @@ class ExactJK:
         key = (np.shape(dm), args, tuple(sorted(kwargs.items())))
         previous, result = self._last.get(key, (None, (None, None)))
         if previous is not None and abs(dm - previous).max() < _UNCHANGED:
-            return _copies(result)
+            return copies(result)
         direct = self._mf.direct_scf and private_api.stored_integrals(self._mf) is None
-        if previous is not None and direct and self._is_linear:
+        if previous is not None and direct:
             change = np.asarray(dm) - previous
-            vj, vk = self._build(_INCREMENT_SHARE, mol, change, *args, **kwargs)
-            # Each spin feels the Coulomb potential of both, and the exchange of its own.
-            totals = [np.sum(d, axis=0) if d.ndim == 3 else d for d in (previous, change)]
-            result = _plus(result[0], vj, *totals), _plus(result[1], vk, previous, change)
+            increments = self._build(_INCREMENT_SHARE, mol, change, *args, **kwargs)
+            result = incremented(result, increments, previous, change)
         else:
             result = self._build(_WHOLE_SHARE, mol, dm, *args, **kwargs)
         self._last[key] = np.array(dm), result
-        return _copies(result)
-
-
-def _plus(matrix: Any, increment: Any, density: Array, change: Array) -> Any:
-    """The potential of `density + change`, from the `matrix` of one and that of the other.
-
-    Screening spoils the symmetry Tr(density increment) = Tr(change matrix), and just that error
-    enters the energy in first order. A minute scaling of `matrix` takes it out again.
-    """
-    if increment is None:
-        return None
-    size, error = np.sum(density * matrix), np.sum(density * increment - change * matrix)
-    return matrix * (1 - error / size if size else 1.0) + increment
-
-
-def _copies(result: JK) -> JK:
-    """PySCF scales J and K in place."""
-    vj, vk = (None if matrix is None else np.array(matrix) for matrix in result)
-    return vj, vk
+        return copies(result)

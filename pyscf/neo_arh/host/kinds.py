@@ -42,6 +42,12 @@ def has_given_tensor(mf: Any) -> bool:
     return private_api.fitted_integrals(mf) is not None and mf.with_df.auxmol is None
 
 
+def has_polarisable_surface(mf: Any) -> bool:
+    solvent = getattr(mf, "with_solvent", None)
+    is_pcm = type(solvent).__module__ in ("pyscf.solvent.pcm", "pyscf.solvent.smd")
+    return is_pcm and not mf.with_solvent.frozen
+
+
 def has_symmetry(mf: Any) -> bool:
     return hasattr(mf, "irrep_nelec")
 

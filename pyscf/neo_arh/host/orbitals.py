@@ -40,6 +40,10 @@ class Orbitals:
                 f"basis functions ({self._basis.shape[1]})."
             )
 
+    @property
+    def count(self) -> int:
+        return self._basis.shape[1]
+
     def _eig(self, fock: Array) -> tuple[Array, Any]:
         """An `eig` written before PySCF 2.13 takes no orthonormal basis."""
         parameters = inspect.signature(self._mf.eig).parameters.values()

@@ -6,8 +6,8 @@ fitting, X2C, solvent models and a user's overrides apply.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,12 +15,13 @@ import numpy as np
 
 from pyscf.scf import _response_functions  # noqa: F401  (attaches `gen_response`)
 
-from ..integrals.jk import JK, GetJK, JKSource
+from ..integrals.jk import JK, GetJK
 from ..optim.manifold import Array, Block
-from ..optim.point import ByBlock
+from ..optim.point import ByBlock, summed
 from ..optim.secant import Form, Part
 from . import kinds, private_api
 from .interface import overridden
+from .levels import Kernels
 from .spin import SpinCase
 
 #: From C X for each block to the change of the Fock matrices.
@@ -52,12 +53,11 @@ class Build(NamedTuple):
 
 
 class Potential:
-    """The electrons of a mean field, on one source of J and K.
+    """The electrons of a mean field, on the kernels of one level.
 
     Args:
         electronic: supplies `energy_tot`, `get_fock` and `gen_response` for the electrons alone.
         core: gives the core Hamiltonian, which not every use needs.
-        settings: attributes that `mf` has during a build, such as a coarse grid.
     """
 
     def __init__(
@@ -66,17 +66,28 @@ class Potential:
         electronic: Any,
         core: Callable[[], Array],
         overlap: Array,
-        jk: JKSource,
-        **settings: Any,
+        kernels: Kernels,
     ) -> None:
         self.spin, self._core, self.overlap = SpinCase(mf), core, overlap
         self._changes = kinds.changes(mf)
-        self._mf, self._electronic, self._jk, self._settings = mf, electronic, jk, settings
+        self._mf, self._electronic, self._jk = mf, electronic, kernels.jk
+        self._settings, self._solvent_settings = kernels.settings, kernels.solvent
 
     @property
     def coarse_grids(self) -> Any:
         """The grid that stands in for the user's, if one does."""
         return self._settings.get("grids")
+
+    @contextmanager
+    def _standing_in(self, get_jk: GetJK, **others: Any) -> Iterator[None]:
+        solvent = getattr(self._mf, "with_solvent", None)
+        # PySCF adds the solvent's response for excited states only, and wrongly for ROHF.
+        in_solvent = {"equilibrium_solvation": False, **self._solvent_settings}
+        with (
+            overridden(self._mf, get_jk=get_jk, **self._settings, **others),
+            overridden(solvent, **in_solvent) if solvent else nullcontext(),
+        ):
+            yield
 
     def at_orbitals(self, blocks: Sequence[Block]) -> Build:
         occupied = self.spin.factors(blocks, [block.occupied for block in blocks])
@@ -93,10 +104,7 @@ class Potential:
             return seen[-1]
 
         solvent = getattr(mf, "with_solvent", None)
-        with (
-            overridden(mf, get_jk=get_jk, **self._settings),
-            private_api.with_true_adjoint(solvent),
-        ):
+        with self._standing_in(get_jk), private_api.with_true_adjoint(solvent):
             vhf = mf.get_veff(mf.mol, dm)
             energy = float(self._electronic.energy_tot(dm, hcore, vhf))
             fock = self._electronic.get_fock(hcore, self.overlap, vhf, dm)
@@ -172,26 +180,52 @@ class Potential:
             analytic if error <= _AGREEMENT * sum(map(np.linalg.norm, measured.values())) else None
         )
 
+    def rough_response(self, blocks: Sequence[Block]) -> FockResponse:
+        """The same to a few digits, for which one more build of a nonlocal functional is enough."""
+        integrator = self._settings.get(private_api.INTEGRATOR)
+        if self.coarse_grids is not None or not (integrator and integrator.last_nonlocal):
+            return self.response(blocks)
+        local, spin = self._analytic(blocks, with_nlc=False), self.spin
+        dm, (last_dm, here, where) = spin.total_density(blocks), integrator.last_nonlocal
+        if abs(dm - last_dm).max() > 1e-11:
+            here = integrator.nr_nlc_vxc(*where, dm)[2]
+
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            change = spin.total(
+                spin.joined([blocks[k].density_change(lefts[k]) for k in spin.indices])
+            )
+            step = 10 * _FINITE_STEP / max(float(np.linalg.norm(change)), 1e-100)
+            slope = (integrator.nr_nlc_vxc(*where, dm + step * change)[2] - here) / step
+            return summed([local(lefts), spin.on_blocks(slope)])
+
+        return response
+
     def _analytic(self, blocks: Sequence[Block], **options: bool) -> FockResponse:
         mf, spin = self._mf, self.spin
         given = self._jk.for_changes(spin.factors(blocks, [block.occupied for block in blocks]))
+        if self.coarse_grids is not None:
+            # The nonlocal kernel is small and dear. The check measures what is left out.
+            options["with_nlc"] = False
         current: list[GetJK] = []
-        settings = {"get_jk": lambda *args, **kwargs: current[0](*args, **kwargs), **self._settings}
+
+        def get_jk(*args: Any, **kwargs: Any) -> JK:
+            return current[0](*args, **kwargs)
+
         # `second_grids` would make it the response of another energy.
-        with overridden(mf, second_grids=None, **settings):
+        with self._standing_in(get_jk, second_grids=None, verbose=0):
             potential_of = self._electronic.gen_response(*spin.by_spin(blocks), hermi=1, **options)
-        # PySCF adds the solvent's response for excited states only, and wrongly for ROHF.
         solvent: Any = getattr(mf, "with_solvent", None)
         polarises = solvent is not None and not solvent.frozen and options.get("singlet", True)
 
         def response(lefts: Sequence[Array]) -> ByBlock:
             change = spin.joined([blocks[k].density_change(lefts[k]) for k in spin.indices])
             current[:] = [given(spin.factors(blocks, lefts))]
-            still = overridden(solvent, equilibrium_solvation=False) if solvent else nullcontext()
-            with overridden(mf, **settings), still:
+            with self._standing_in(get_jk):
                 potential = potential_of(change)
-            if polarises:
-                potential = potential + private_api.solvent_response(solvent, spin.total(change))
+                if polarises:
+                    potential = potential + private_api.solvent_response(
+                        solvent, spin.total(change)
+                    )
             return spin.split(potential)
 
         return response

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -12,6 +13,7 @@ from pyscf import lib
 from pyscf.dft import libxc
 from pyscf.soscf import newton_ah
 
+from ..integrals.surface import Reaction, Surface
 from ..molecule.private_api import mend_after_pickling
 from ..optim.manifold import Array
 
@@ -46,6 +48,10 @@ def fitted_integrals(mf: Any) -> Any:
     return getattr(stored, "name", stored)
 
 
+def saves_fitted_integrals(mf: Any) -> bool:
+    return mf.with_df._cderi_to_save is not None
+
+
 def set_fitted_integrals(mf: Any, integrals: Any) -> None:
     if integrals is not None:
         mf.with_df._cderi = integrals
@@ -65,6 +71,28 @@ def direct_settings(optimisers: dict[Any, Any], tolerance: float) -> dict[str, A
 def solvent_response(solvent: Any, density: Array) -> Array:
     with with_true_adjoint(solvent):
         return solvent._B_dot_x(density)
+
+
+def pcm_surface(solvent: Any) -> Surface:
+    if not solvent._intermediates:
+        solvent.build()
+    points, exponents = solvent.surface["grid_coords"], solvent.surface["charge_exp"] ** 2
+    return Surface(points, exponents, *(solvent._intermediates[name] for name in "KR"))
+
+
+def pcm_methods(solvent: Any, react: Callable[[Array, Any], Reaction]) -> dict[str, Any]:
+    """Attributes that make a PCM use `react`, given a density and the potential of the nuclei."""
+
+    def get_vind(dms: Array) -> tuple[float, Array]:
+        dm = np.reshape(dms, (-1, *np.shape(dms)[-2:])).sum(axis=0)
+        found = react(dm, solvent.v_grids_n)
+        # PySCF's gradients solve for the charges again unless they find those of their density.
+        solvent._intermediates.pop("dm", None)
+        solvent._intermediates |= {"q": found.charges, "q_sym": found.symmetric}
+        solvent._intermediates["v_grids"] = found.values
+        return 0.5 * float(found.symmetric @ found.values), found.matrix
+
+    return {"_get_vind": get_vind, "_B_dot_x": lambda change: react(change, 0.0).matrix}
 
 
 def with_true_adjoint(solvent: Any) -> AbstractContextManager[None]:
@@ -101,6 +129,11 @@ def range_separation(mf: Any) -> float:
 
 #: The methods that decide which combinations of the basis functions may be orbitals.
 EIGENSOLVERS = ("eig", "_eigh")
+
+
+def without_newton(mf: Any) -> Any:
+    """`scf.newton(mf)` puts PySCF's solver on top of ours."""
+    return newton_ah._CIAH_SOSCF.undo_soscf(mf) if "Newton" in wrappers(mf) else mf
 
 
 def newton_settings() -> dict[str, Any]:

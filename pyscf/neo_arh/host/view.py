@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,19 +13,21 @@ from pyscf import gto
 from pyscf.lib import logger
 from pyscf.scf import stability
 
-from ..integrals.jk import Builds, JKSource
-from ..integrals.pairs import CHEAP_OVERLAP, Pairs
+from ..integrals.jk import Builds
 from ..integrals.resources import free_bytes
 from ..molecule.symbols import cover_isotopes
 from ..optim.manifold import Array, Block
 from ..optim.point import Point
-from . import cheap_level, kinds, private_api
-from .exact_jk import ExactJK
+from . import kinds, private_api
 from .interface import MeanField, overridden, require_orbitals
+from .levels import Kernels, Levels
 from .orbitals import Orbitals, with_partners
 from .potential import Build, Potential
 from .spin import SpinCase
 from .tags import Guess, as_guess
+
+#: So many electrons must have left their orbitals for a state to count as lost.
+_LOST = 0.7
 
 
 class OrbitalSet(NamedTuple):
@@ -63,8 +64,7 @@ class Host:
     def warn(self, message: str) -> None:
         """For what may make a result wrong: heard at any `verbose`, and in the log file."""
         warnings.warn(message, stacklevel=2)
-        if self.mf.stdout is not sys.stdout:
-            self.log.warn("%s", message)
+        self.log.warn("%s", message)
 
     @property
     def changes(self) -> list[str]:
@@ -115,7 +115,36 @@ class Host:
         mo_coeff, mo_occ, is_determinant = self.orbitals.given(mo_coeff, mo_occ)
         guess = as_guess(self._mf.make_rdm1(mo_coeff, mo_occ))
         hold = hold and is_determinant and not getattr(self._mf, "irrep_nelec", None)
+        if hold and (counted := self.spin.counted(mo_occ)) != self.spin.nelec:
+            self.log.warn(
+                "The given mo_occ is kept: %s electrons, not %s.", counted, self.spin.nelec
+            )
         return guess._replace(held=mo_occ) if hold else guess
+
+    def mention_lost_state(self, given: Guess) -> None:
+        """After a run from occupations with a hole, as a Delta-SCF script gives them."""
+        if given.held is None or not (np.diff(given.held) > 0).any():
+            return
+        change = (np.asarray(self._mf.make_rdm1()) - given.density) @ self.orbitals.overlap
+        moved = np.einsum("...ij,...ji", change, change).sum() / (2 * self.spin.occupancy**2)
+        if moved > _LOST:
+            self.warn(
+                f"The run has left the excited state of the given mo_occ, for the minimum at "
+                f"{self.mf.e_tot:.8f}. A minimiser holds one only by symmetry."
+            )
+
+    def adopt_stored_counts(self) -> None:
+        """Make the numbers of electrons in `mo_occ` those of the molecule. For copies only."""
+        mf, counted = self._mf, self.spin.counted(np.asarray(self._mf.mo_occ))
+        alpha, beta = counted * 2 if self.spin.closed_shell else counted
+        mf.mol.set(nelectron=alpha + beta, spin=alpha - beta)
+        if not self.spin.closed_shell:
+            mf.nelec = counted
+
+    def geometry_state(self) -> tuple[Any, ...]:
+        """Equal if the atoms and the basis are; the last entry tells which integrals are stored."""
+        stored = private_api.stored_integrals(self._mf), private_api.fitted_integrals(self._mf)
+        return self.mol.atom_coords().tobytes(), self.mol.nao, tuple(map(id, stored))
 
     def mention_other_electrons(self, mo_occ: Any) -> None:
         """DIIS would replace such stored occupations, and `.newton()` would keep them."""
@@ -157,30 +186,15 @@ class Host:
         self._mf.initialize_grids()
         return self._mf.grids
 
-    def _potential(self, jk: JKSource, **settings: Any) -> Potential:
+    def levels(self, builds: Builds, forced: bool = False) -> Levels:
+        return Levels(self._mf, builds, forced)
+
+    def potential(self, kernels: Kernels) -> Potential:
         overlap = self.orbitals.overlap
-        return Potential(self._mf, self._electronic, lambda: self.hcore, overlap, jk, **settings)
-
-    def exact_potential(self, builds: Builds) -> tuple[Potential, ExactJK]:
-        jk = ExactJK(self._mf, builds)
-        return self._potential(jk), jk
-
-    def use_of_fitting(self, forced: bool) -> cheap_level.Use:
-        return cheap_level.best_use(self._mf, forced)
-
-    def cheap_potential(self, builds: Builds, forced: bool) -> Potential | None:
-        """On fitted integrals and a coarse grid, if those can be had."""
-        jk = cheap_level.fitted_jk(self._mf, Pairs(self.mol, CHEAP_OVERLAP), builds, forced)
-        return self._potential(jk, **cheap_level.coarse_integration(self._mf)) if jk else None
+        return Potential(self._mf, self._electronic, lambda: self.hcore, overlap, kernels)
 
     def free_bytes(self) -> float:
         return free_bytes(self.mf.max_memory)
-
-    def bytes_to_be_stored(self) -> float:
-        """The four-index integrals that PySCF's next build will put in core."""
-        mf = self._mf
-        absent = private_api.stored_integrals(mf) is None and not kinds.is_density_fitted(mf)
-        return float(self.mol.nao) ** 4 if absent and private_api.integrals_fit_in_core(mf) else 0.0
 
     @property
     def has_scratch_chkfile(self) -> bool:
@@ -195,7 +209,10 @@ class Host:
         assert self._classical is not None
         gradients = self._classical().Gradients().set(verbose=0)
         if hasattr(gradients, "grid_response"):
-            gradients.grid_response = grid_response
+            # Without a functional there is no grid, and PySCF's UKS fails to find its response.
+            gradients.grid_response = grid_response and (
+                private_api.functional_kind(self._mf) != "HF" or self._mf.do_nlc()
+            )
         return gradients.grad_elec()
 
     def open_shell_stability(self, log: logger.Logger) -> tuple[Any, bool]:

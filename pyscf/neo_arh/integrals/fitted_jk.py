@@ -1,15 +1,16 @@
-"""Coulomb and exchange matrices for the cheap level.
+"""Coulomb and exchange matrices from fitted integrals: (ij|kl) = sum_P B_Pij B_Pkl.
 
-(ij|kl) is replaced by sum_P B_Pij B_Pkl. B is stored in single precision for the overlapping
-pairs alone, and is contracted with the occupied orbitals through NumPy's BLAS. Fock matrices
-are summed in double precision, so that the energy stays smooth; responses need not be.
+B is contracted with the occupied orbitals through NumPy's BLAS, a slice of P at a time. For the
+cheap level it is stored in single precision, for the overlapping pairs alone. Each Fock matrix is
+then the last one plus an increment, whose round-off shrinks with the step, so that the energy
+stays smooth.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -17,113 +18,174 @@ import scipy.linalg
 from pyscf import gto
 
 from ..optim.manifold import Array, orthonormal_basis
-from .jk import JK, Builds, GetJK
+from .jk import JK, Builds, GetJK, copies, incremented
 from .pairs import Pairs
 from .resources import free_bytes, in_shares, ranges
 
 #: Unpacked slices of B are about this large, to stay in the cache.
-_SLICE_BYTES = 8e6
+_SLICE_BYTES = 3e6
 _METRIC_THRESHOLD = 1e-9
 _PANELS = 6
 
 #: From a range of P and the unpacked B for it, that range's share of K for each spin.
 Exchange = Callable[[slice, Array], Array]
+#: For a range-separation parameter, PySCF's B in slabs of P, over all pairs.
+Slabs = Callable[[float], Iterable[Array]]
+#: By the first P of a slice, B times the orbitals of each spin.
+Halves = dict[int, list[Array]]
+
+
+class _Request(NamedTuple):
+    """The arguments of `get_jk` after the density."""
+
+    hermi: int = 1
+    with_j: bool = True
+    with_k: bool = True
+    omega: float | None = None
+
+
+class _Last(NamedTuple):
+    dm: Array
+    factors: list[Array]
+    halves: Halves | None
+    result: JK
+
+
+def _contracted(tensor: Array, pairs: Pairs, dm: Array, exchange: Exchange, asked: _Request) -> JK:
+    """In the precision of `tensor`, which may end in a column of zeros for dropped pairs."""
+    stack = np.asarray(dm).reshape(-1, *pairs.index.shape)
+    weights = np.zeros((len(stack), tensor.shape[1]), tensor.dtype)
+    weights[:, : pairs.size] = pairs.pack(stack)
+    length = _SLICE_BYTES / (tensor.itemsize * (pairs.index.size if asked.with_k else pairs.size))
+
+    def accumulate(share: Sequence[slice]) -> tuple[Array, Array]:
+        vj, vk = np.zeros(weights.shape), np.zeros(stack.shape)
+        square = np.empty((int(length + 2) * asked.with_k, *pairs.index.shape), tensor.dtype)
+        for rows in share:
+            packed = tensor[rows]
+            if asked.with_j:
+                vj += np.array([(packed @ own) @ packed for own in weights])
+            if asked.with_k:
+                vk += exchange(rows, packed.take(pairs.index, 1, square[: len(packed)], "wrap"))
+        return vj, vk
+
+    shares = in_shares(accumulate, ranges(len(tensor), length + 2))
+    vj, vk = (np.sum(matrices, axis=0) for matrices in zip(*shares, strict=True))
+    return (
+        pairs.unpack(vj[:, : pairs.size]).reshape(np.shape(dm)) if asked.with_j else None,
+        vk.reshape(np.shape(dm)) if asked.with_k else None,
+    )
+
+
+class TensorJK:
+    """A `JKSource` that gives what PySCF's fitting gives, from the same tensor."""
+
+    def __init__(self, mol: gto.Mole, slabs: Slabs, builds: Builds) -> None:
+        self._pairs, self._slabs, self._builds = Pairs(mol), slabs, builds
+
+    def _contract(self, exchange: Exchange, mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
+        self._builds.fitted += 1
+        asked = _Request(*args, **kwargs)
+        slabs = self._slabs(asked.omega or 0.0)
+        shares = [_contracted(slab, self._pairs, dm, exchange, asked) for slab in slabs]
+        vj, vk = (None if own[0] is None else sum(own) for own in zip(*shares, strict=True))
+        return vj, vk
+
+    def for_density(self, occupied: Sequence[Array] | None) -> GetJK:
+        return lambda mol, dm, *args, **kwargs: self._contract(
+            _whole_exchange(dm, occupied, np.float64), mol, dm, *args, **kwargs
+        )
+
+    def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
+        return lambda lefts: partial(self._contract, _cross_exchange(lefts, occupied, np.float64))
 
 
 class FittedJK:
-    """A `JKSource` on an auxiliary basis."""
+    """A `JKSource` in single precision, on an auxiliary basis or on PySCF's tensor."""
 
-    def __init__(self, pairs: Pairs, auxiliary: gto.Mole, builds: Builds, max_memory: float):
-        self._pairs, self._auxiliary = pairs, auxiliary
+    def __init__(self, pairs: Pairs, source: gto.Mole | Slabs, builds: Builds, max_memory: float):
+        self._pairs, self._source = pairs, source
         self._builds, self._max_memory = builds, max_memory
         self._tensors = {0.0: self._tensor(0.0)}
-        self._slice_length = _SLICE_BYTES / (8 * pairs.mol.nao**2) + 2
+        self._last: dict[_Request, _Last] = {}
 
     @staticmethod
     def size_in_bytes(pairs: Pairs, auxiliary: gto.Mole) -> float:
-        return 4.0 * pairs.size * auxiliary.nao + 24.0 * auxiliary.nao**2
+        return 4.0 * pairs.size * auxiliary.nao + 20.0 * auxiliary.nao**2
 
     def _tensor(self, omega: float) -> Array:
         """B, with a last column of zeros for the pairs that were left out."""
-        pairs, auxiliary = self._pairs, self._auxiliary
-        with (
-            pairs.mol.with_range_coulomb(omega or None),
-            auxiliary.with_range_coulomb(omega or None),
-        ):
-            panels = _whitening_panels(auxiliary.intor("int2c2e", hermi=1))
-            tensor = np.zeros((panels[-1][0].stop, pairs.size + 1), dtype=np.float32)
+        if isinstance(self._source, gto.Mole):
+            return _whitened(self._pairs, self._source, omega, free_bytes(self._max_memory))
+        slabs = list(self._source(omega))
+        tensor = np.zeros((sum(map(len, slabs)), self._pairs.size + 1), dtype=np.float32)
+        rows = [row for slab in slabs for row in slab]
 
-            def whiten(span: slice, slab: Array, share: Sequence[slice]) -> None:
-                for columns in share:
-                    for rows, panel in panels:
-                        tensor[rows, span][:, columns] = panel @ slab[: panel.shape[1], columns]
+        def copy(share: Sequence[int]) -> None:
+            for k in share:
+                tensor[k, :-1] = rows[k].take(self._pairs.kept, mode="wrap")
 
-            for span, slab in pairs.three_index(auxiliary):
-                in_shares(partial(whiten, span, slab), ranges(slab.shape[1], 256))
+        in_shares(copy, range(len(rows)))
         return tensor
+
+    def _contract(self, dm: Array, exchange: Exchange, asked: _Request) -> JK:
+        self._builds.fitted += 1
+        omega = asked.omega or 0.0
+        if omega not in self._tensors:
+            self._tensors[omega] = self._tensor(omega)
+        return _contracted(self._tensors[omega], self._pairs, dm, exchange, asked)
+
+    def _room_for(self, factors: Sequence[Array]) -> Halves | None:
+        size = 4.0 * len(self._tensors[0.0]) * sum(factor.size for factor in factors)
+        return {} if size < 0.5 * free_bytes(self._max_memory) else None
 
     def for_density(self, occupied: Sequence[Array] | None) -> GetJK:
         def get_jk(mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
-            exchange = _density_exchange(dm, occupied)
-            return self._contract(dm, lambda omega: exchange, np.float64, *args, **kwargs)
+            asked = _Request(*args, **kwargs)
+            if occupied is None:
+                return self._contract(dm, _whole_exchange(dm, None, np.float32), asked)
+            self._last[asked] = self._continued(np.array(dm), list(occupied), asked)
+            return copies(self._last[asked].result)
 
         return get_jk
 
-    def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
-        rights = [np.ascontiguousarray(c.T, dtype=np.float32) for c in occupied]
-        size = 4.0 * self._auxiliary.nao * sum(right.size for right in rights)
-        keep = size * len(self._tensors) < 0.7 * free_bytes(self._max_memory)
-        halves: dict[tuple[float, int], list[Array]] = {}
-
-        def exchange(lefts: Sequence[Array], omega: float, rows: slice, tensor: Array) -> Array:
-            known = halves.get((omega, rows.start)) or [_half(right, tensor) for right in rights]
-            if keep:
-                halves[omega, rows.start] = known
-            products = np.array([_half(a, tensor).T @ b for a, b in zip(lefts, known, strict=True)])
-            return products + products.transpose(0, 2, 1)
-
-        def given(lefts: Sequence[Array]) -> GetJK:
-            rows = [np.ascontiguousarray(left.T, dtype=np.float32) for left in lefts]
-            return lambda mol, dm, *args, **kwargs: self._contract(
-                dm, lambda omega: partial(exchange, rows, omega), np.float32, *args, **kwargs
-            )
-
-        return given
-
-    def _contract(
-        self,
-        dm: Array,
-        exchange_for: Callable[[float], Exchange],
-        precision: Any,
-        hermi: int = 1,
-        with_j: bool = True,
-        with_k: bool = True,
-        omega: float | None = None,
-    ) -> JK:
-        self._builds.fitted += 1
-        omega = omega or 0.0
-        if omega not in self._tensors:
-            self._tensors[omega] = self._tensor(omega)
-        tensor, pairs, exchange = self._tensors[omega], self._pairs, exchange_for(omega)
-        stack = np.asarray(dm).reshape(-1, *pairs.index.shape)
-        weights = np.pad(pairs.pack(stack), ((0, 0), (0, 1))).astype(precision)
-
-        def accumulate(share: Sequence[slice]) -> tuple[Array, Array]:
-            vj, vk = np.zeros(weights.shape), np.zeros(stack.shape)
-            for rows in share:
-                packed = tensor[rows].astype(precision, copy=False)
-                if with_j:
-                    vj += (weights @ packed.T) @ packed
-                if with_k:
-                    vk += exchange(rows, packed.take(pairs.index, axis=1, mode="wrap"))
-            return vj, vk
-
-        shares = in_shares(accumulate, ranges(len(tensor), self._slice_length))
-        vj, vk = (np.sum(matrices, axis=0) for matrices in zip(*shares, strict=True))
-        return (
-            pairs.unpack(vj[:, :-1]).reshape(np.shape(dm)) if with_j else None,
-            vk.reshape(np.shape(dm)) if with_k else None,
+    def _continued(self, dm: Array, factors: list[Array], asked: _Request) -> _Last:
+        last = self._last.pop(asked, None)
+        if last is None or [f.shape for f in factors] != [f.shape for f in last.factors]:
+            result = self._contract(dm, _whole_exchange(dm, factors, np.float32), asked)
+            return _Last(dm, factors, self._room_for(factors), result)
+        factors = [_aligned(new, old) for new, old in zip(factors, last.factors, strict=True)]
+        steps = [new - old for new, old in zip(factors, last.factors, strict=True)]
+        exchange = _cross_exchange(steps, last.factors, np.float32, last.halves, moving=True)
+        increments = self._contract(dm - last.dm, exchange, asked)
+        return _Last(
+            dm, factors, last.halves, incremented(last.result, increments, last.dm, dm - last.dm)
         )
+
+    def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
+        # The response takes the place of the increments' halves, which are made again if needed.
+        for last in self._last.values():
+            (last.halves or {}).clear()
+        halves: dict[float | None, Halves | None] = {}
+
+        def get_jk(lefts: Sequence[Array], mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
+            asked = _Request(*args, **kwargs)
+            if asked.with_k and asked.omega not in halves:
+                halves[asked.omega] = self._room_for(occupied)
+            known = halves.get(asked.omega)
+            return self._contract(dm, _cross_exchange(lefts, occupied, np.float32, known), asked)
+
+        return lambda lefts: partial(get_jk, lefts)
+
+
+def _aligned(new: Array, old: Array) -> Array:
+    """The mixing of the columns of `new` that is nearest to `old`."""
+    left, _, right = np.linalg.svd(new.T @ old)
+    return new @ (left @ right)
+
+
+def _rows(factors: Sequence[Array], precision: Any) -> list[Array]:
+    return [np.ascontiguousarray(factor.T, dtype=precision) for factor in factors]
 
 
 def _half(rows: Array, tensor: Array) -> Array:
@@ -131,19 +193,75 @@ def _half(rows: Array, tensor: Array) -> Array:
     return (rows @ tensor).reshape(-1, tensor.shape[-1])
 
 
-def _density_exchange(dm: Array, occupied: Sequence[Array] | None) -> Exchange:
-    """Exchange from the orbitals; a guess, which has none, is split into natural orbitals."""
+def _whole_exchange(dm: Array, occupied: Sequence[Array] | None, precision: Any) -> Exchange:
+    """Of C C^T. A density that comes without orbitals is split into signed natural ones."""
     if occupied is None:
         values, vectors = np.linalg.eigh(np.reshape(dm, (-1, *np.shape(dm)[-2:])))
-        occupied = [
-            v[:, n > 1e-8] * np.sqrt(n[n > 1e-8]) for n, v in zip(values, vectors, strict=True)
+        parts = [
+            _whole_exchange(
+                dm,
+                [
+                    v[:, n > 1e-13] * np.sqrt(n[n > 1e-13])
+                    for n, v in zip(sign * values, vectors, strict=True)
+                ],
+                precision,
+            )
+            for sign in (1, -1)
         ]
-    factors = [np.ascontiguousarray(orbitals.T) for orbitals in occupied]
+        return lambda rows, tensor: parts[0](rows, tensor) - parts[1](rows, tensor)
+    factors = _rows(occupied, precision)
 
     def exchange(rows: slice, tensor: Array) -> Array:
         return np.array([half.T @ half for half in (_half(factor, tensor) for factor in factors)])
 
     return exchange
+
+
+def _cross_exchange(
+    lefts: Sequence[Array],
+    rights: Sequence[Array],
+    precision: Any,
+    halves: Halves | None = None,
+    moving: bool = False,
+) -> Exchange:
+    """Of L R^T + R L^T; or if `moving`, of the change from R R^T to (R + L)(R + L)^T.
+
+    `halves` keeps B R from one call to the next, and moves on with it.
+    """
+    left_rows, right_rows = _rows(lefts, precision), _rows(rights, precision)
+
+    def exchange(rows: slice, tensor: Array) -> Array:
+        known = (halves or {}).get(rows.start) or [_half(own, tensor) for own in right_rows]
+        if halves is not None:
+            halves[rows.start] = known
+        products = []
+        for own, right in zip(left_rows, known, strict=True):
+            left = _half(own, tensor)
+            if moving:
+                left *= 0.5
+                right += left
+            products.append(left.T @ right)
+            if moving:
+                right += left
+        stack = (1 + moving) * np.array(products)
+        return stack + stack.transpose(0, 2, 1)
+
+    return exchange
+
+
+def _whitened(pairs: Pairs, auxiliary: gto.Mole, omega: float, memory: float) -> Array:
+    with pairs.mol.with_range_coulomb(omega or None), auxiliary.with_range_coulomb(omega or None):
+        panels = _whitening_panels(auxiliary.intor("int2c2e", hermi=1))
+        tensor = np.zeros((panels[-1][0].stop, pairs.size + 1), dtype=np.float32)
+
+        def whiten(span: slice, slab: Array, share: Sequence[slice]) -> None:
+            for columns in share:
+                for rows, panel in panels:
+                    tensor[rows, span][:, columns] = panel @ slab[: panel.shape[1], columns]
+
+        for span, slab in pairs.three_index(auxiliary, (memory - tensor.nbytes) / 6):
+            in_shares(partial(whiten, span, slab), ranges(slab.shape[1], 256))
+    return tensor
 
 
 def _whitening_panels(metric: Array) -> list[tuple[slice, Array]]:

@@ -44,13 +44,24 @@ class Interaction:
 
     def both_ways(self, left: Array, right: Array) -> tuple[Array, Array]:
         """T right and left T, in one pass."""
+        return self._products(left, right)
 
+    def times(self, right: Array) -> Array:
+        return self._products(None, right)[0]
+
+    def behind(self, left: Array) -> Array:
+        return self._products(left, None)[1]
+
+    def _products(self, left: Array | None, right: Array | None) -> tuple[Array, Array]:
         def multiply(strips: Iterable[Piece]) -> tuple[Array, Array]:
-            by_row, by_column = np.zeros(self.shape[0]), np.zeros((*left.shape[:-1], self.shape[1]))
+            leading = () if left is None else left.shape[:-1]
+            by_row, by_column = np.zeros(self.shape[0]), np.zeros((*leading, self.shape[1]))
             for rows, columns, stored in strips:
                 values = stored.astype(float, copy=False)
-                by_row[rows] += values @ right[columns]
-                by_column[..., columns] += left[..., rows] @ values
+                if right is not None:
+                    by_row[rows] += values @ right[columns]
+                if left is not None:
+                    by_column[..., columns] += left[..., rows] @ values
             return by_row, by_column
 
         if not self.bytes_stored:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from ..optim.manifold import Array
 
 JK = tuple[Any, Any]
@@ -28,3 +30,28 @@ class JKSource(Protocol):
 
     def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
         """For the changes L C^T + C L^T, once the L are known."""
+
+
+def incremented(result: JK, increments: JK, dm: Array, change: Array) -> JK:
+    """J and K of `dm + change`, from the `result` for one and the `increments` for the other."""
+    # Each spin feels the Coulomb potential of both, and the exchange of its own.
+    totals = [np.sum(d, axis=0) if d.ndim == 3 else d for d in (dm, change)]
+    return _plus(result[0], increments[0], *totals), _plus(result[1], increments[1], dm, change)
+
+
+def _plus(matrix: Any, increment: Any, density: Array, change: Array) -> Any:
+    """The potential of `density + change`, from the `matrix` of one and that of the other.
+
+    Screening or round-off spoils the symmetry Tr(density increment) = Tr(change matrix), and
+    just that error enters the energy in first order. A minute scaling of `matrix` takes it out.
+    """
+    if increment is None:
+        return None
+    size, error = np.sum(density * matrix), np.sum(density * increment - change * matrix)
+    return matrix * (1 - error / size if size else 1.0) + increment
+
+
+def copies(result: JK) -> JK:
+    """PySCF scales J and K in place."""
+    vj, vk = (None if matrix is None else np.array(matrix) for matrix in result)
+    return vj, vk

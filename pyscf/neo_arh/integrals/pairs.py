@@ -13,7 +13,7 @@ from ..optim.manifold import Array
 
 #: Shell pairs that overlap less than this are left out of the cheap level, and of the exact one.
 CHEAP_OVERLAP, EXACT_OVERLAP = 1e-5, 1e-11
-_SLAB_BYTES = 6e7
+_SLAB_BYTES = 3e7
 
 
 def significant_shells(mol: gto.Mole, overlap: float) -> Array:
@@ -49,11 +49,13 @@ class Pairs:
         padded[..., :-1] = potential
         return padded.take(self.index, axis=-1)
 
-    def three_index(self, auxiliary: gto.Mole) -> Iterator[tuple[slice, Array]]:
+    def three_index(
+        self, auxiliary: gto.Mole, memory: float = np.inf
+    ) -> Iterator[tuple[slice, Array]]:
         """The integrals (P|ij) in slabs of pairs: a range of the list, and (naux, its length)."""
         mol = self.mol
         offsets = mol.ao_loc.astype(int) * (mol.ao_loc + 1) // 2
-        width = _SLAB_BYTES / (8 * auxiliary.nao)
+        width = min(max(memory, _SLAB_BYTES / 10), _SLAB_BYTES) / (8 * auxiliary.nao)
         first = 0
         while first < mol.nbas:
             last = max(first + 1, int(np.searchsorted(offsets, offsets[first] + width)) - 1)

@@ -17,7 +17,7 @@ from ..host.view import Host
 from ..integrals.jk import Builds
 from ..molecule.mole import Mole, as_neo, basis_of
 from ..nuclei.guess import nuclear_guess
-from ..nuclei.layout import Nuclei
+from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array
 from ..properties.analysis import Analysis
 from ..properties.gradients import Gradients
@@ -207,6 +207,9 @@ class HF(Solver, Analysis, scf.hf.SCF):
             return System(host)
         switches = {name: getattr(self, name) for name in self._switches}
         return NuclearSystem(host, self, switches, self._pinned)
+
+    def _stored_nuclei(self) -> NuclearOrbitals | None:
+        return None if self.nuc_coeff is None else NuclearOrbitals(self.nuc_coeff)
 
     def _classical(self) -> Any:
         """The ordinary mean field with these settings and orbitals, all nuclei classical."""

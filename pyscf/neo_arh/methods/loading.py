@@ -64,9 +64,11 @@ def _differences(mf: HF, stored: Checkpoint, settings: dict[str, Any]) -> list[s
     """What has not come back. Only the energy can tell of what nobody thought to describe."""
     if not np.allclose(nuclear_models(vars(mf.mol)), nuclear_models(stored.mol), rtol=1e-10):
         return ["nuclear charges or models"]
+    if Host(detached(mf).set(verbose=0)).orbitals.count != mf.mo_coeff.shape[-1]:
+        return ["threshold of linear dependence"]
     # An unfinished run may have written a point of the cheap level, whose energy is another.
     if not settings.get("exact", settings["converged"]):
-        return description.other_grids(mf, settings["neo"])
+        return description.other_tables(mf, settings["neo"])
     error = abs(detached(mf).set(verbose=0).energy_tot() - mf.e_tot)
     # Screening, and the pruning of a grid by an earlier density, leave no larger a trace.
     tolerance = max(_SAME_ENERGY, mf.conv_tol, 10 * getattr(mf, "small_rho_cutoff", 0))

@@ -19,6 +19,7 @@ from ..host.tags import Guess, as_array, as_guess
 from ..host.view import Host
 from ..integrals.jk import Builds
 from ..integrals.resources import serial_blas
+from ..nuclei.layout import NuclearOrbitals
 from ..optim.manifold import Array
 from ..optim.trust_region import Stop
 from ..solver import settings
@@ -27,6 +28,7 @@ from ..solver.progress import Iteration
 from ..solver.run import Run
 from ..solver.stability import SecondDerivatives
 from ..solver.steering import steered
+from ..solver.trajectory import Trajectory
 from ..storage.restart import Checkpointing
 from .newton_names import NewtonNames
 
@@ -56,6 +58,8 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
     _preset: dict[str, Any] = {}
     #: If the stored occupations are those that the user gave, the `nelec` that they overruled.
     _holds: tuple[int, ...] | None = None
+    _ran_on: tuple[Any, ...] = ()
+    _trajectory = Trajectory()
 
     def _configured(self, method: str, options: dict[str, Any]) -> Any:
         """A copy with other presets. Options that the user has set stay as they are."""
@@ -77,7 +81,13 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
     def undo_arh(self) -> Any:
         """The mean field without this solver, with its results."""
         plain = lib.view(self, lib.drop_class(type(self), Solver))
-        for name in (Solver._keys - {"max_cycle"}) | {"_method", "_preset", "_holds"}:
+        for name in (Solver._keys - {"max_cycle"}) | {
+            "_method",
+            "_preset",
+            "_holds",
+            "_ran_on",
+            "_trajectory",
+        }:
             vars(plain).pop(name, None)
         return plain
 
@@ -133,12 +143,14 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         self.dump_flags()
         self._notice_tuning()
         self.converged, self.cycles, self.history, self.builds = False, 0, [], Builds()
+        self._forget_another_geometry()
         host = Host(self)
         host.cover_isotopes()
         with serial_blas():
             given = self._given_start(host, dm0, mo_coeff, mo_occ)
             if self.max_cycle <= 0:
                 return self._energy_of_guess(given)
+            given = given and self._trajectory.improved(self.mol, given)
             self._holds = host.spin.nelec if given and given.held is not None else None
             with self._checkpointing(dump_chk):
                 stop = self._minimise(given)
@@ -146,11 +158,34 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
                 if stop is not Stop.CONVERGED:
                     logger.warn(self, "The solver stopped because %s.", stop.value)
                 host.finalize()
+        self._ran_on = host.geometry_state()
+        self._remember_solution()
+        if given:
+            host.mention_lost_state(given)
         self._report_broken_spin()
         return self.e_tot
 
     def scf(self, dm0: Any = None, *args: Any, **kwargs: Any) -> float:
         return self.kernel(dm0, *args, **kwargs)
+
+    def _remember_solution(self) -> None:
+        solution = Guess(self.make_rdm1(), self._stored_nuclei())
+        self._trajectory = (
+            self._trajectory.extended(self.mol, solution) if self.converged else Trajectory()
+        )
+
+    def _stored_nuclei(self) -> NuclearOrbitals | None:
+        return None
+
+    def _forget_another_geometry(self) -> None:
+        """The integrals and grids of the last run, if its molecule has been changed in place."""
+        state = Host(self).geometry_state()
+        if self._ran_on and state[:-1] != self._ran_on[:-1] and state[-1] == self._ran_on[-1]:
+            self.reset(self.mol)
+
+    def reset(self, mol: Any = None) -> Any:
+        self._ran_on = ()
+        return super().reset(mol)
 
     def _given_start(self, host: Host, dm0: Any, mo_coeff: Any, mo_occ: Any) -> Guess | None:
         if mo_occ is not None and mo_coeff is None:
@@ -163,7 +198,9 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
                 return host.guess_from(mo_coeff, self.mo_occ, hold=still_held)
             return host.guess_from(mo_coeff, mo_occ, hold=True)
         if dm0 is not None:
-            return as_guess(self.from_chk(dm0) if isinstance(dm0, str | os.PathLike) else dm0)
+            guess = as_guess(self.from_chk(dm0) if isinstance(dm0, str | os.PathLike) else dm0)
+            continues = still_held and isinstance(self, lib.SinglePointScanner)
+            return guess._replace(held=np.asarray(self.mo_occ)) if continues else guess
         if self.mo_coeff is None or self.mo_occ is None:
             return None
         if self.mol.nbas and np.shape(self.mo_coeff)[-2] != self.mol.nao:
@@ -250,7 +287,7 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
 
 def _wrapped(mf: MeanField) -> Solver:
     if isinstance(mf, Solver):
-        return mf
+        return private_api.without_newton(mf)
     kinds.refuse_unsupported(mf)
     plain = mf.remove_soscf()
     return lib.set_class(plain.copy(), (Solver, type(plain)))

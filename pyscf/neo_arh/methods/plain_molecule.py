@@ -11,7 +11,7 @@ from pyscf import gto
 
 from ..molecule import private_api
 from ..molecule.mole import Mole, as_neo
-from ..molecule.symbols import nuclear_mass
+from ..molecule.symbols import given_mass, nuclear_mass
 from ..molecule.text import InputError
 
 
@@ -28,7 +28,8 @@ class PlainMolecule:
             _require_same_meaning(self.view, like)
 
     def _present_state(self) -> list[Any]:
-        return [*private_api.tables(self.source), self.source.nelectron, self.source.spin]
+        mol = self.source
+        return [*private_api.tables(mol), mol.nelectron, mol.spin, mol.cart, repr(mol.nucprop)]
 
     @property
     def has_changed(self) -> bool:
@@ -37,7 +38,8 @@ class PlainMolecule:
 
 def _require_same_meaning(new: Mole, old: Mole) -> None:
     if new.elements == old.elements:
-        lost = [k for k in old.quantum_atoms if nuclear_mass(new, k) != nuclear_mass(old, k)]
+        unstated = [k for k in old.quantum_atoms if given_mass(new, k) is None]
+        lost = [k for k in unstated if nuclear_mass(new, k) < nuclear_mass(old, k)]
         cause = f"has not the isotopes of the quantum nuclei {lost}" if lost else ""
     else:
         names = np.atleast_1d(np.array(old.quantum_nuc, dtype=object)).tolist()

@@ -13,6 +13,7 @@ import numpy as np
 
 from .manifold import Array
 from .point import Operator
+from .secant import LowRank
 from .subspace import Subspace
 
 #: Eigenvalues above minus this are zero modes, not instabilities. PySCF uses the same figure.
@@ -21,11 +22,14 @@ ZERO_MODE = 1e-5
 MISS_PROBABILITY = 2e-3
 
 _SMALLEST_SCALE = 2e-2
-#: A scaled coupling of one is an instability, and cannot be undone.
-_STRONGEST_COUPLING = 0.8
+#: No mode of an estimate is believed to be softer than this, relative to the diagonal.
+_SOFTEST_KNOWN = 0.03
 _DIRECTION_RESIDUAL = 0.3
 _DIRECTION_REFINEMENTS = 8
 _MAX_PRODUCTS = 400
+#: The margins of the modes that a probe reports, and of those that it measures if it must.
+_SOFT, _WORTH_MEASURING = 0.5, 0.1
+_MEASURED_MODES, _SOFT_REFINEMENTS = 3, 2
 #: The lowest mode is converged until its eigenvalue has this relative error.
 _MODE_ERROR = 1e-3
 _MODE_REFINEMENTS = 12
@@ -41,14 +45,15 @@ class Curvature(NamedTuple):
         value: the second derivative along it.
         margin: that value relative to the diagonal; negative for an instability.
         settled: false if the search ran out of products before the sign was clear.
-        explored: the rotations that the probe tried, each with its product.
-        hessian: for an instability, the operator that has it.
+        soft: at a minimum, the softer rotations that are known, each after its margin.
+        explored, hessian: at a saddle, the rotations tried with their products, and the operator.
     """
 
     direction: Array
     value: float
     margin: float
     settled: bool = True
+    soft: Sequence[tuple[float, Array]] = ()
     explored: Sequence[tuple[Array, Array]] = ()
     hessian: Operator | None = None
 
@@ -62,7 +67,7 @@ def probe_curvature(
     hessian: Operator,
     diagonal: Array,
     rng: np.random.Generator,
-    couplings: Mapping[int, Array] | None = None,
+    known: LowRank | None = None,
 ) -> Curvature:
     """Find out whether the Hessian has an eigenvalue below -ZERO_MODE.
 
@@ -71,14 +76,17 @@ def probe_curvature(
     of the start vector on negative eigenvalues is at most 1 / sum_k p_k(0)^2, with p_k the
     Lanczos polynomials. The search stops when that is too small for a random vector.
 
-    `couplings` may estimate, for a few coordinates, their Hessian elements with all others. They
-    are scaled away too. A poor estimate costs products, and cannot change the answer.
+    `known` may estimate a symmetric part of low rank that the diagonal lacks, which is then
+    scaled away too. A poor estimate costs products, and cannot change the answer.
     """
     size = diagonal.size
     if not size:
         return Curvature(diagonal, np.inf, np.inf)
     scale, explored = diagonal_scale(diagonal), []
-    decoupled = _decoupling(couplings, scale) if couplings else lambda x: x
+    stiffness, modes = _spectrum(known, scale)
+
+    def decoupled(vector: Array) -> Array:
+        return vector + ((stiffness**-0.5 - 1) * (modes @ vector)) @ modes
 
     def product(vector: Array) -> Array:
         rotation = scale * decoupled(vector)
@@ -104,21 +112,39 @@ def probe_curvature(
             break
         if len(subspace) == size or not subspace.add(outside):
             break
-    scaled = decoupled(vectors[:, 0] @ subspace.vectors)
-    length = float(np.linalg.norm(scale * scaled))
-    value, margin = values[0] / length**2 - ZERO_MODE, values[0] / (scaled @ scaled)
-    kept = hessian if margin < 0 else None
-    return Curvature(scale * scaled / length, value, margin, settled, explored, kept)
+    # Of the soft modes that were scaled away, the probe has settled no more than the sign.
+    hidden = modes[values[0] * stiffness < _WORTH_MEASURING] if values[0] > 0 else modes[:0]
+    found = _measured(hessian, scale, explored, hidden, lambda x: decoupled(decoupled(x)))
+    unmeasured = values[0] * stiffness.min(initial=1.0) if values[0] > 0 else 0.0
+    margin = min(found.margin, max(unmeasured, _WORTH_MEASURING))
+    return found._replace(margin=margin, settled=settled)
 
 
-def soft_modes(found: Curvature, diagonal: Array, below: float) -> Array:
-    """The directions with a margin `below` that a probe has met, as orthonormal scaled rows."""
-    scale = diagonal_scale(diagonal)
-    subspace = Subspace(lambda vector: vector, diagonal.size)
-    for rotation, product in found.explored:
-        subspace.add(rotation / scale, scale * (product + ZERO_MODE * rotation))
-    margins, vectors = subspace.ritz_pairs()
-    return vectors[:, margins < below].T @ subspace.vectors
+def _measured(
+    hessian: Operator,
+    scale: Array,
+    explored: Sequence[tuple[Array, Array]],
+    hidden: Array,
+    preconditioner: Operator,
+) -> Curvature:
+    """The softest direction among those `explored`, and the first `hidden` ones."""
+    plain = Subspace(lambda x: scale * (hessian(scale * x) + ZERO_MODE * scale * x), scale.size)
+    for rotation, image in explored:
+        plain.add(rotation / scale, scale * (image + ZERO_MODE * rotation))
+    for mode in hidden[:_MEASURED_MODES]:
+        plain.add(mode)
+    for _ in range(_SOFT_REFINEMENTS if len(hidden) else 0):
+        margins, weights = plain.ritz_pairs()
+        plain.add(preconditioner(plain.residual(weights[:, 0], margins[0])))
+    margins, weights = plain.ritz_pairs()
+    rotations = scale * (weights.T @ plain.vectors)
+    length = float(np.linalg.norm(rotations[0]))
+    found = Curvature(rotations[0] / length, margins[0] / length**2 - ZERO_MODE, margins[0])
+    if found.margin < 0:
+        return found._replace(explored=explored, hessian=hessian)
+    return found._replace(
+        soft=[own for own in zip(margins, rotations, strict=True) if own[0] < _SOFT]
+    )
 
 
 def deepest_modes(found: Curvature, diagonal: Array) -> list[Curvature]:
@@ -145,18 +171,25 @@ def deepest_modes(found: Curvature, diagonal: Array) -> list[Curvature]:
     return [Curvature(mode, values[k], found.margin) for k, mode in zip(rivals, modes, strict=True)]
 
 
-def _decoupling(couplings: Mapping[int, Array], scale: Array) -> Operator:
-    """(1 + B)^(-1/2) for the scaled couplings B. Each singular pair of B gives two modes."""
+def as_low_rank(couplings: Mapping[int, Array], size: int) -> LowRank:
+    """From estimates, for a few coordinates, of their Hessian elements with all others."""
     own = list(couplings)
-    block = np.array(list(couplings.values())) * scale * scale[own, None]
-    block[:, own] = 0
-    inside, strengths, outside = np.linalg.svd(block, full_matrices=False)
-    partners = np.zeros_like(outside)
-    partners[:, own] = inside.T
-    modes = np.vstack([outside + partners, outside - partners]) / np.sqrt(2)
-    strengths = np.minimum(strengths, _STRONGEST_COUPLING)
-    changes = np.concatenate([1 + strengths, 1 - strengths]) ** -0.5 - 1
-    return lambda vector: vector + (changes * (modes @ vector)) @ modes
+    units, rows = np.zeros((len(own), size)), np.reshape(list(couplings.values()), (len(own), size))
+    units[range(len(own)), own], rows[:, own] = 1, 0
+    return np.vstack([units, rows]), np.vstack([rows, units])
+
+
+def _spectrum(known: LowRank | None, scale: Array) -> tuple[Array, Array]:
+    """The eigenpairs (rows) of 1 + B within the range of the scaled B, made positive."""
+    if known is None or not len(known[0]):
+        return np.empty(0), np.empty((0, scale.size))
+    left, right = (factor * scale for factor in known)
+    basis = np.linalg.qr(left.T)[0]
+    small = (left @ basis).T @ (right @ basis)
+    values, vectors = np.linalg.eigh(small + small.T)
+    values = 1 + values / 2
+    # A model that is unstable at a minimum has learned nothing there.
+    return np.where(values > 0, np.maximum(values, _SOFTEST_KNOWN), 1.0), (basis @ vectors).T
 
 
 def _negative_weight(values: Array, vectors: Array, coupling: float) -> float:

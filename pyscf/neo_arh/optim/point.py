@@ -25,6 +25,9 @@ Operator = Callable[[Array], Array]
 #: For a block that wants them, the `mixing` and `operators` of an `AdaptedTangent`.
 Adapter = Callable[[int, Block], tuple[Array, Array] | None]
 
+#: A symmetry that moves a point faster than this is broken by it, and gives it a zero mode.
+_BROKEN = 0.5
+
 
 class Point:
     """Pseudo-canonical blocks with their energy, Fock matrices and tangent spaces.
@@ -32,6 +35,8 @@ class Point:
     Attributes:
         focks: the derivatives of the energy in the densities.
         multipliers: by constrained block, the f that makes F + f.A tangent to the constraints.
+        still: orthonormal directions in which the point is held still. They are left out of the
+            gradient, and are stiff in the Hessian.
         details: whatever the energy wants to find here later.
     """
 
@@ -42,6 +47,7 @@ class Point:
         focks: Sequence[Array],
         details: Any = None,
         adapter: Adapter | None = None,
+        symmetries: ByBlock | None = None,
     ) -> None:
         self.energy, self.focks, self.details = energy, list(focks), details
         self.multipliers: ByBlock = {}
@@ -61,10 +67,30 @@ class Point:
         self.diagonal = np.concatenate([tangent.diagonal for tangent in self.tangents])
         ends = np.cumsum([0] + [tangent.diagonal.size for tangent in self.tangents]).tolist()
         self.slices = [slice(*bounds) for bounds in pairwise(ends)]
+        self.still = self._orbits(symmetries) if symmetries else np.empty((0, ends[-1]))
+
+    def _orbits(self, symmetries: ByBlock) -> Array:
+        """The directions in which these antisymmetric operators move the point."""
+        pairs = [(tangent, tangent.block, symmetries[k]) for k, tangent in enumerate(self.tangents)]
+        moves = np.hstack([t.coordinates(b.coeff.T @ own @ b.occupied) for t, b, own in pairs])
+        _, speeds, directions = np.linalg.svd(moves, full_matrices=False)
+        return directions[speeds > _BROKEN]
+
+    def _free(self, vectors: Array) -> Array:
+        return vectors - (vectors @ self.still.T) @ self.still if len(self.still) else vectors
+
+    @cached_property
+    def _whole_gradient(self) -> Array:
+        return self._slopes(dict(enumerate(self.focks)))
 
     @cached_property
     def gradient(self) -> Array:
-        return self.project(dict(enumerate(self.focks)))
+        return self._free(self._whole_gradient)
+
+    @property
+    def whole_gradient_norm(self) -> float:
+        """With the directions that are held still."""
+        return 0.5 * float(np.linalg.norm(self._whole_gradient))
 
     @cached_property
     def gradient_norm(self) -> float:
@@ -72,6 +98,9 @@ class Point:
 
     def project(self, potentials: Mapping[int, Array]) -> Array:
         """The derivative of sum Tr(V D). Leading axes of the potentials are kept."""
+        return self._free(self._slopes(potentials))
+
+    def _slopes(self, potentials: Mapping[int, Array]) -> Array:
         leading = next(iter(potentials.values())).shape[:-3]
         vector = np.zeros((*leading, self.diagonal.size))
         for index, potential in potentials.items():
@@ -89,7 +118,12 @@ class Point:
 
     def hessian(self, responses: Sequence[Response]) -> Operator:
         """The Hessian that follows from the given responses of the Fock matrices."""
+        whole, still = self.whole_hessian(responses), self.still
+        if not len(still):
+            return whole
+        return lambda vector: self._free(whole(self._free(vector))) + (still @ vector) @ still
 
+    def whole_hessian(self, responses: Sequence[Response]) -> Operator:
         def product(vector: Array) -> Array:
             rotations = self.rotations(vector)
             results = [t.fock_curvature(x) for t, x in zip(self.tangents, rotations, strict=True)]

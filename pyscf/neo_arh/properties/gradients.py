@@ -63,7 +63,8 @@ class Gradients(GradientsBase):
 def _position_derivative(
     system: NuclearSystem, blocks: Sequence[Block], grid_response: bool
 ) -> Array:
-    electrons = Electrons(system, system.host.exact_potential(Builds())[0])
+    host = system.host
+    electrons = Electrons(system, host.potential(host.levels(Builds()).exact))
     others = nuclear_terms(system, Level(system, system.host.free_bytes()))
     shares = [term.position_derivative(blocks, grid_response) for term in (electrons, *others)]
     return np.sum(shares, axis=0) + _orthonormality(system, others, blocks)

@@ -16,7 +16,6 @@ from ..host.interface import MeanField
 from ..host.tags import Guess, as_array
 from ..host.view import Host
 from ..methods.mixin import Solver, arh
-from ..nuclei.layout import NuclearOrbitals
 from ..optim.manifold import Array
 from ..solver.steering import reoccupied
 from ..storage.checkpoint import ELECTRONIC_RESULTS, NUCLEAR_RESULTS
@@ -168,8 +167,7 @@ class _Search:
         orbitals = list(islice(self._swaps[1], count // 3))
         while len(orbitals) < count:
             orbitals.append(("steering", best.steer(self._rng)))
-        coeff = vars(best).get("nuc_coeff")
-        nuclei = None if coeff is None else NuclearOrbitals(coeff)
+        nuclei = best._stored_nuclei()
         return [
             Start(label, Guess(np.asarray(best.make_rdm1(mo_coeff, best.mo_occ)), nuclei), {})
             for label, mo_coeff in orbitals
@@ -196,8 +194,11 @@ def find_minima(
     """
     if not isinstance(starts, int | np.integer) or starts < 1:
         raise ValueError(f"starts is {starts!r}; it must be a positive integer.")
-    solver = mf if isinstance(mf, Solver) else arh(mf)
+    # `build` lets a NEO object catch up with its molecule.
+    solver = mf.copy().build() if isinstance(mf, Solver) else arh(mf)
     guesses, solver = make.guesses(Host(solver)), detached(solver).set(verify_minimum=True)
+    if solver._holds == Host(solver).spin.nelec:
+        Host(solver).adopt_stored_counts()
     search = _Search(solver, starts, seed, executor)
     flips = search.flips(make.spin_centers(mf.mol, centers))
     search.attempt([*flips, *make.localised_nuclei(solver._system(), starts), *guesses])

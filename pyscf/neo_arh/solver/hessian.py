@@ -8,7 +8,7 @@ from ..energy.term import Role
 from ..energy.total import Energy
 from ..optim.manifold import Array
 from ..optim.point import Operator, Point
-from ..optim.secant import History
+from ..optim.secant import History, LowRank
 
 
 class MixedHessian:
@@ -36,6 +36,12 @@ class MixedHessian:
     def distrust(self, distrusted: bool) -> None:
         # The paper's algorithm, whose history is not symmetric, has no such way out.
         self._distrusted = distrusted and self.history.symmetric
+
+    def learned(self, point: Point) -> LowRank | None:
+        """What has been learned of the Hessian at `point`, if that is symmetric and trusted."""
+        if self._distrusted or not (self.learns and self.symmetric):
+            return None
+        return self.history.model(point, self.energy.parts(point, self._learned))
 
     def hessian(self, point: Point) -> Operator:
         if self._distrusted:

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..energy.level import Level
 from ..energy.system import NuclearSystem, System
 from ..energy.term import NuclearTerm
 from ..energy.total import Energy
-from ..host.cheap_level import Use
+from ..host.levels import Use
 from ..host.potential import Build, Potential
 from ..host.tags import Guess
 from ..integrals.jk import Builds
@@ -53,10 +55,13 @@ class Problem:
         self, system: System, builds: Builds, approximate: bool, two_level: bool | None
     ) -> None:
         self.system, self.host, self.builds = system, system.host, builds
-        self.potential, self.exact_jk = self.host.exact_potential(builds)
-        self._forced = bool(two_level)
+        self._levels = self.host.levels(builds, forced=bool(two_level))
+        self.potential, self.exact_jk = (
+            self.host.potential(self._levels.exact),
+            self._levels.exact_jk,
+        )
         wanted = approximate if two_level is None else two_level
-        self._use = self.host.use_of_fitting(self._forced) if wanted else Use.NOTHING
+        self._use = self._levels.use() if wanted else Use.NOTHING
         fitted = self._fitted_potential(Use.STEPS)
         self.two_level, self._cheap_potential = fitted is not None, fitted or self.potential
         self._exact_others, self._cheap_others = self._other_terms(approximate)
@@ -66,7 +71,8 @@ class Problem:
             self.cheap = self._energy(self._cheap_potential, self._cheap_others)
 
     def _fitted_potential(self, use: Use) -> Potential | None:
-        return self.host.cheap_potential(self.builds, self._forced) if self._use is use else None
+        kernels = self._levels.cheap(use) if self._use is use else None
+        return self.host.potential(kernels) if kernels else None
 
     def _energy(self, potential: Potential, others: Sequence[NuclearTerm]) -> Energy:
         is_exact = potential is self.potential
@@ -79,7 +85,8 @@ class Problem:
         exact: list[NuclearTerm] = []
         if not isinstance(system, NuclearSystem):
             return exact, exact
-        room = host.free_bytes() - (0 if self.two_level else host.bytes_to_be_stored())
+        stores = not self.two_level or self.exact_jk.stores
+        room = host.free_bytes() - stores * self._levels.bytes_to_be_stored()
         pairs = sum(group.basis.nao**2 / 2 / group.basis.natm for group in system.groups)
         if not (
             self.two_level or (approximate and 4.0 * host.mol.nao**2 * pairs > _SMALL_INTEGRALS)
@@ -97,6 +104,10 @@ class Problem:
         """The energy whose responses the minimum check tries first."""
         fitted = self._fitted_potential(Use.CHECK)
         return self._energy(fitted, self._cheap_others) if fitted else self.cheap
+
+    def hold_still(self, held: bool) -> None:
+        """Whether new points keep the orientation of an atom or a linear molecule."""
+        self.exact.symmetries = self.cheap.symmetries = self.system.symmetries() if held else {}
 
     def start(self, given: Guess | None) -> Start:
         """The determinant behind a density, or else a Roothaan step from it."""
@@ -122,7 +133,7 @@ class Problem:
     def results(self, point: Point) -> dict[str, Any]:
         """The attributes that a mean field at `point` has."""
         reported = point.energy - Electrons.build_at(point).unreported
-        return self.system.results(point) | {"e_tot": reported}
+        return self.system.results(point) | {"e_tot": np.float64(reported)}
 
     def stored_others(self, dm: Any) -> tuple[float, Any]:
         """The energy of the other particles among the electrons `dm`, and their potential."""

@@ -51,7 +51,7 @@ class Progress:
             "mol": host.mol,
             "cycle": len(self.history) - 1,
             "last_hf_e": move.origin.energy - Electrons.build_at(move.origin).unreported,
-            "norm_gorb": point.gradient_norm,
+            "norm_gorb": point.whole_gradient_norm,
             "norm_ddm": float(np.linalg.norm(build.dm - dm_last)),
             "dm": build.dm,
             "dm_last": dm_last,
@@ -61,7 +61,7 @@ class Progress:
             "s1e": host.orbitals.overlap,
             "conv_tol": goal.energy,
             "conv_tol_grad": goal.gradient,
-            "scf_conv": self.exact and settled and point.gradient_norm < goal.gradient,
+            "scf_conv": self.exact and settled and point.whole_gradient_norm < goal.gradient,
         }
 
     def __call__(self, move: Move) -> bool | None:
@@ -69,7 +69,7 @@ class Progress:
         host, trial = self._problem.host, move.trial
         mf = host.mf
         record = Iteration(
-            trial.energy, trial.gradient_norm, move.radius, move.accepted, self.exact
+            trial.energy, trial.whole_gradient_norm, move.radius, move.accepted, self.exact
         )
         self.history.append(record)
         host.log.info(
@@ -77,7 +77,7 @@ class Progress:
             len(self.history),
             trial.energy,
             trial.energy - move.origin.energy,
-            trial.gradient_norm,
+            trial.whole_gradient_norm,
             move.radius,
             "accept" if move.accepted else "reject",
             "" if self.exact else " (fitted)",

@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..energy.term import Role
+from ..energy.total import Energy
 from ..host.tags import Guess
 from ..host.view import Host
 from ..optim.curvature import Curvature, deepest_modes
 from ..optim.first_order import GeodesicStepper, RoothaanStepper
 from ..optim.newton import NewtonStepper
 from ..optim.point import Point
-from ..optim.secant import History
+from ..optim.secant import History, LowRank
 from ..optim.subproblem import DavidsonSettings
 from ..optim.trust_region import Goal, Move, Stepper, Stop, Trial, TrustRegion, escape
 from .consistency import require_consistent
@@ -25,7 +26,9 @@ from .verification import UNCLEAR, Verifier
 
 _RADIUS = 0.5
 #: Where the first cheap minimisation stops; the exact gradient there is some ten times larger.
-_FIRST_GRADIENT = 1e-4
+_FIRST_GRADIENT, _FIRST_ENERGY = 1e-4, 1e-8
+#: Points further apart than this are in different places, and not one's correction of the other.
+_NEAR = 0.1
 #: Later ones are converged beyond the goal by this factor, to leave room for the model's error.
 _HEADROOM = 0.3
 #: Given orbitals with a smaller fitted gradient may be converged, so they are checked first.
@@ -52,11 +55,11 @@ class Run:
     def __init__(self, problem: Problem, options: Settings, method: str) -> None:
         self._problem, self._host, self._options = problem, problem.host, options
         self._rng = np.random.default_rng(options.seed)
-        self._verifier = Verifier(problem, self._rng)
+        self._verifier = Verifier(problem, self._rng, self._learned)
         self._goal = Goal(
             options.conv_tol,
             np.sqrt(options.conv_tol) if options.conv_tol_grad is None else options.conv_tol_grad,
-            self._verifier.instability if options.verify_minimum else None,
+            self._instability if options.verify_minimum else None,
             self._way_down,
         )
         self.progress = Progress(problem, self._goal)
@@ -68,6 +71,10 @@ class Run:
             Role.COUPLING: options.nuclear_hessian if options.hessian_coupling else "off",
         }
         self._method = method
+        self._model = MixedHessian(problem.cheap, self._choices, self._history)
+
+    def _learned(self, point: Point) -> LowRank | None:
+        return self._model.learned(point)
 
     def _stepper(self, size: int) -> Stepper:
         options, electrons = self._options, self._host.spin.indices
@@ -85,8 +92,7 @@ class Run:
             options.start_vectors,
             options.start_noise,
         )
-        model = MixedHessian(self._problem.cheap, self._choices, self._history)
-        return NewtonStepper(model, settings, options.local_threshold, self._rng)
+        return NewtonStepper(self._model, settings, options.local_threshold, self._rng)
 
     def solve(self, given: Guess | None) -> tuple[Point, Stop]:
         """The last point, on the exact level, and why the run ended there."""
@@ -119,11 +125,9 @@ class Run:
         problem.settle(point)
         if stop is Stop.CONVERGED and host.orbitals.is_against_own_occupations(point):
             host.warn(
-                "The run has ended at a minimum that your get_occ would not choose. A minimiser "
+                f"Your get_occ would not choose the minimum at {point.energy:.8f}. A minimiser "
                 "does not hold an excited state, such as that of mom_occ; use irrep_nelec or DIIS."
             )
-        if stop is Stop.CONVERGED and not self._verifier.settled:
-            stop = Stop.UNVERIFIED
         envs = self.progress.environment(Move(point, point, self._loop.radius, True))
         host.mf.post_kernel(envs | {"scf_conv": stop is Stop.CONVERGED})
         return point, stop
@@ -154,6 +158,7 @@ class Run:
 
     def _first_point(self, start: Start) -> Point:
         self._history.clear()
+        self._problem.hold_still(self._method == "newton" and not self._options.published)
         self._loop.radius = self._loop.initial_radius
         only_electrons_learn = self._choices[Role.NUCLEI] == "exact" and self._history.symmetric
         if start.guess is not None and only_electrons_learn:
@@ -164,48 +169,86 @@ class Run:
         self._loop.stepper.observe(point, accepted=True, proposed=False)
         return point
 
+    def _instability(self, point: Point) -> Curvature | None:
+        """A point that is yet to be set free is checked afterwards."""
+        return None if self._is_pulled(point) else self._verifier.instability(point)
+
+    def _is_pulled(self, point: Point) -> bool:
+        """Whether a grid or a field turns the point in a direction that is held still."""
+        return bool(len(point.still)) and point.whole_gradient_norm >= max(
+            self._goal.gradient, 2 * point.gradient_norm
+        )
+
     def _minimum(self, point: Point, given: bool) -> tuple[Point, Stop]:
-        stationary = False
-        if self._problem.two_level:
-            with self._problem.exact_jk.sparing(self._goal.energy, self._goal.gradient):
+        problem, stationary = self._problem, False
+        if problem.two_level:
+            with problem.exact_jk.sparing(self._goal.energy, self._goal.gradient):
                 point, stationary = self._on_two_levels(point, given)
             self._history.clear()
             self._loop.stepper.observe(point, accepted=True, proposed=False)
         # A user's test may look at changes, so it must judge a real step on the exact level.
-        verdict = False if callable(self._host.mf.check_convergence) else stationary or None
-        return self._loop.run(self._problem.exact.evaluate, point, self._goal, verdict)
+        is_judged = callable(self._host.mf.check_convergence)
+        verdict = False if is_judged else stationary or None
+        point, stop = self._loop.run(problem.exact.evaluate, point, self._goal, verdict)
+        if (
+            len(point.still)
+            and stop is Stop.CONVERGED
+            and not self._may_stay_still(point, is_judged)
+        ):
+            self._host.log.info("The orientation of the orbitals matters, and is set free")
+            problem.hold_still(False)
+            self._verifier = Verifier(problem, self._rng, self._learned)
+            point = problem.exact.remade(point)
+            point, stop = self._loop.run(
+                problem.exact.evaluate, point, self._goal, verdict and None
+            )
+        unsettled = stop is Stop.CONVERGED and not self._verifier.settled
+        return point, Stop.UNVERIFIED if unsettled else stop
+
+    def _may_stay_still(self, point: Point, is_judged: bool) -> bool:
+        if self._is_pulled(point) or (
+            point.whole_gradient_norm >= self._goal.gradient and not is_judged
+        ):
+            return False
+        return not self._goal.instability or self._verifier.is_flat(point)
 
     def _on_two_levels(self, point: Point, given: bool) -> tuple[Point, bool]:
         """Minimise the cheap energy and correct it at its minimum, for as long as that helps.
 
-        Returns the last exact point, and whether it is stationary.
+        Only the corrected energy is checked for saddles: its minimum is so near the exact one
+        that the verdict will hold there. Returns the last exact point, and if it is stationary.
         """
         problem, loop, goal = self._problem, self._loop, self._goal
         check = self._verifier.clear_instability if goal.instability else None
-        inner = Goal(
-            max(goal.energy, _FIRST_GRADIENT**2),
-            max(goal.gradient, _FIRST_GRADIENT),
-            check,
-            goal.way_down,
-        )
-        energy, best = problem.cheap, None
-        minimise = not (given and point.gradient_norm < _NEARLY_CONVERGED)
+        inner = Goal(goal.energy, _HEADROOM * goal.gradient, check, goal.way_down)
+
+        def minimised(energy: Energy, point: Point, goal: Goal, stationary: bool = False) -> Point:
+            self.progress.exact = False
+            # The last cycle is kept for the exact build.
+            found = loop.run(energy.evaluate, point, goal, stationary or None, reserve=1)[0]
+            self.progress.exact = True
+            return found
+
+        if not (given and point.gradient_norm < _NEARLY_CONVERGED):
+            rough = Goal(max(goal.energy, _FIRST_ENERGY), max(goal.gradient, _FIRST_GRADIENT))
+            point = minimised(problem.cheap, point, rough)
+        best: Point | None = None
         while True:
-            if minimise:
-                self.progress.exact = False
-                # The last cycle is kept for the exact build.
-                point = loop.run(energy.evaluate, point, inner, reserve=1)[0]
             exact = problem.exact.evaluate(point.blocks)
             self.progress.exact = True
             loop.record(Move(point, exact, loop.radius, True))
-            energy, point = problem.cheap.matched(point, exact)
-            if loop.is_stationary(point, goal):
-                return exact, True
-            if best is not None and exact.energy > best.energy + goal.energy:
-                return best, False
-            stuck = best is not None and exact.gradient_norm > _CONTRACTION * best.gradient_norm
-            if stuck or loop.cycles + 1 >= loop.max_cycle:
-                return exact, False
-            best, minimise = exact, True
-            inner = Goal(goal.energy, _HEADROOM * goal.gradient)
-            loop.radius = max(loop.radius, _NEARLY_CONVERGED)
+            energy, matched = problem.cheap.matched(point, exact)
+            stationary = loop.is_stationary(matched, goal)
+            if best is not None and not stationary:
+                if exact.energy > best.energy + goal.energy:
+                    return best, False
+                # After a way down from a saddle, the correction begins anew.
+                is_near = exact.distance(best) < _NEAR
+                if is_near and exact.gradient_norm > _CONTRACTION * best.gradient_norm:
+                    return exact, False
+            if loop.cycles + 1 >= loop.max_cycle:
+                return exact, stationary
+            best, loop.radius = exact, max(loop.radius, _NEARLY_CONVERGED)
+            point = minimised(energy, matched, inner, stationary)
+            if point is matched:
+                return exact, stationary

@@ -6,9 +6,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..optim.curvature import ZERO_MODE, Curvature, diagonal_scale, probe_curvature, soft_modes
+from ..optim.curvature import (
+    ZERO_MODE,
+    Curvature,
+    as_low_rank,
+    diagonal_scale,
+    probe_curvature,
+)
 from ..optim.manifold import Array
 from ..optim.point import Point
+from ..optim.secant import LowRank
 from .problem import Problem
 
 #: While the cheap energy is minimised, a margin nearer to zero than this is left for the end.
@@ -29,19 +36,29 @@ Error = Callable[[Array, float], Array]
 class Verifier:
     """Remembers its last verdict, so that a point that has hardly moved is not probed again.
 
+    Args:
+        learned: what the descent has learned of the Hessian, which shortens the probe.
+
     Attributes:
         settled: false if a probe ran out of products before the sign was clear.
     """
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self._problem, self._rng = problem, rng
+    def __init__(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        learned: Callable[[Point], LowRank | None] = lambda point: None,
+    ) -> None:
+        self._problem, self._rng, self._learned = problem, rng, learned
         self._last: tuple[Point, Curvature] | None = None
-        self.settled = True
+        self.settled, self._margin = True, np.inf
 
     def _probe(self, point: Point, exact: bool) -> Curvature:
         problem = self._problem
         hessian = point.hessian((problem.exact if exact else problem.checked).responses(point))
-        found = probe_curvature(hessian, point.diagonal, self._rng, problem.couplings(point))
+        known = [as_low_rank(problem.couplings(point), point.diagonal.size), self._learned(point)]
+        left, right = (np.vstack([own[k] for own in known if own]) for k in (0, 1))
+        found = probe_curvature(hessian, point.diagonal, self._rng, (left, right))
         level = "exact" if exact else "fitted"
         problem.host.log.info("Softest curvature found (%s) = %.3g", level, found.value)
         return found
@@ -51,8 +68,8 @@ class Verifier:
             probed, found = self._last
             if found.margin > 0 and point.distance(probed) < _REACH * max(found.margin, UNCLEAR):
                 carried = point.carrier(probed, probed.blocks)
-                explored = [(carried(x), carried(y)) for x, y in found.explored]
-                return found._replace(direction=carried(found.direction), explored=explored)
+                soft = [(margin, carried(rotation)) for margin, rotation in found.soft]
+                return found._replace(direction=carried(found.direction), soft=soft)
         self._last = point, self._probe(point, exact=False)
         return self._last[1]
 
@@ -64,7 +81,7 @@ class Verifier:
     def _error(self, point: Point) -> Error:
         exact, cheap = self._problem.exact, self._problem.checked
         true, modelled = (
-            point.hessian(one.without(other).responses(point))
+            point.hessian(one.responses_beyond(other, point))
             for one, other in ((exact, cheap), (cheap, exact))
         )
 
@@ -95,11 +112,15 @@ class Verifier:
             return overall <= _USELESS
         # Only the soft modes are in doubt. The error among them counts in first order, and their
         # coupling to the others in second.
-        modes = soft_modes(found, point.diagonal, _SAFETY * overall)
-        change = scale * error(scale * (self._rng.choice([-1, 1], len(modes)) @ modes), _FINE)
-        shift = np.linalg.norm(modes @ change) + change @ change / ((_SAFETY - 1) * overall)
-        self._problem.host.log.info("The error in its %d soft modes = %.3g", len(modes), shift)
-        return bool(found.margin > _SAFETY * shift)
+        doubtful = [own for own in found.soft if own[0] <= _SAFETY * overall]
+        if not doubtful:
+            return False
+        modes = np.array([rotation / np.sqrt(margin) for margin, rotation in doubtful])
+        change = error(self._rng.choice([-1, 1], len(modes)) @ modes, _FINE)
+        beyond = np.sum((scale * change) ** 2) / ((_SAFETY - 1) * overall)
+        share = np.linalg.norm(modes @ change) + beyond
+        self._problem.host.log.info("Relative error of its %d soft modes = %.3g", len(modes), share)
+        return bool(_SAFETY * share < 1)
 
     def instability(self, point: Point) -> Curvature | None:
         problem = self._problem
@@ -107,5 +128,19 @@ class Verifier:
         found = self._cheap(point) if has_cheap else None
         if found is None or not (found.settled and self._is_confirmed(point, found)):
             found = self._probe(point, exact=True)
-        self.settled = found.settled
+        self.settled, self._margin = found.settled, found.margin
         return found if found.margin < 0 else None
+
+    def is_flat(self, point: Point) -> bool:
+        """After `instability` has found none: whether the directions held still hide none.
+
+        Their curvature is lowered by their coupling to all others, over the margin of those.
+        """
+        with self._problem.exact_jk.direct(_FINE):
+            responses = self._problem.exact.responses(point)
+            products = np.array(list(map(point.whole_hessian(responses), point.still)))
+        within = products @ point.still.T
+        across = (products - within @ point.still) * diagonal_scale(point.diagonal)
+        lowest = np.linalg.eigvalsh(within - across @ across.T / (self._margin / 2))[0]
+        # What is left of the gradient bends a symmetry's orbit by up to its own length.
+        return bool(lowest > -ZERO_MODE - 2 * point.whole_gradient_norm)

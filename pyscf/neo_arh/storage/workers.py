@@ -37,8 +37,9 @@ def _quiet_copy(mf: Kind) -> Kind:
 
 
 def _energy_at(mf: Sendable, guess: Guess) -> float:
+    """With the number of orbitals added, since another space means another minimum too."""
     with _quiet_copy(mf)._exact_problem() as problem:
-        return problem.energy_at(guess)
+        return problem.energy_at(guess) + problem.host.orbitals.count
 
 
 class _Parcel:
@@ -68,9 +69,9 @@ class _Parcel:
         mf, integrals, guess, energy = pickle.loads(self._pickled)
         copies.give_integrals(mf, integrals)
         if self._name not in _compared:
-            if abs(error := _energy_at(mf, guess) - energy) > _SAME_ENERGY:
+            if abs(_energy_at(mf, guess) - energy) > _SAME_ENERGY:
                 raise RuntimeError(
-                    f"In another process this mean field has another energy, by {error:.1e}: some "
+                    "In another process this mean field has another energy or basis: some "
                     "of its own settings or patches do not get there. Use threads or no executor."
                 )
             _compared.add(self._name)

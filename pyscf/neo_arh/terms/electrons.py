@@ -41,6 +41,10 @@ class Electrons(Term):
         respond = self.potential.response(blocks)
         return lambda lefts: applied(respond(lefts), blocks)
 
+    def rough_response(self, blocks: Sequence[Block]) -> Response:
+        respond = self.potential.rough_response(blocks)
+        return lambda lefts: applied(respond(lefts), blocks)
+
     def triplet_response(self, electrons: Sequence[Block]) -> Response:
         respond = self.potential.response(electrons, triplet=True)
         return lambda lefts: applied(respond(lefts), electrons)
