@@ -1,7 +1,7 @@
 """The iron-sulfur table of Feldmann, Baiardi and Reiher, arXiv:2210.10170: UHF/def2-SVP.
 
-Cells give the energy and the iterations, or for Newton the J/K builds. The longest runs are given up
-at the counts in `PATIENCE`; the cell then has the exact energy of the last point.
+Cells give the energy and the iterations, or for Newton the J/K builds. The longest runs are given
+up at the counts in `PATIENCE`; the cell then has the exact energy of the last point.
 """
 
 from contextlib import suppress

@@ -117,3 +117,25 @@ def test_a_model_that_keeps_mispredicting_gives_way_to_the_exact_hessian(atom, s
     ours, diis = (coarse(dft.UKS(plain(atom, spin=spin, basis="cc-pvtz"), xc=xc)) for _ in range(2))
     ours = ours.arh().run(max_cycle=40, conv_tol_grad=1e-5)
     assert ours.converged and ours.e_tot < diis.kernel() + 1e-7
+
+
+@pytest.mark.parametrize(
+    ("atom", "spin"), [("O 0 0 0; H 0.3 0.4 0.83", 1), ("S 1 2 3; H 1 2 4.34", 1)]
+)
+def test_an_orientation_that_only_the_grid_feels_is_held_still(atom, spin):
+    mf = dft.UKS(plain(atom, spin=spin), xc="pbe").arh().run()
+    assert mf.converged and mf.cycles <= 10 and mf.builds.exact <= 25
+    assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < np.sqrt(mf.conv_tol)
+    assert mf.hessian_eigenvalues()[0] > -1e-4
+
+
+@pytest.mark.parametrize("angle", [0, 0.6, np.pi / 2])
+def test_an_orientation_that_a_field_feels_is_set_free(angle):
+    mol = plain("O 0 0 0; H 0 0 0.98", spin=1, symmetry="C2v")
+    start, (cosine, sine) = scf.UHF(mol).run().make_rdm1(), (np.cos(angle), np.sin(angle))
+    axis = np.array([cosine, sine, 0])
+    quadrupole = np.tensordot(np.outer(axis, axis).ravel(), mol.intor("int1e_rr"), 1)
+    mf = scf.UHF(plain(mol.atom, spin=1)).arh()
+    hcore = mf.get_hcore() + 0.003 * quadrupole
+    mf.set(get_hcore=lambda *args: hcore).kernel(np.asarray(start))
+    assert mf.converged and mf.hessian_eigenvalues()[0] > 1e-3

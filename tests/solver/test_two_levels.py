@@ -1,3 +1,6 @@
+import io
+import re
+
 import numpy as np
 import pytest
 from molecules import AMIDOGEN, HYDROGEN, STRETCHED_HYDROGEN, plain, quantum
@@ -167,3 +170,19 @@ def test_the_screening_of_an_increment_stays_out_of_the_energy(monkeypatch, meth
     monkeypatch.setattr(exact_jk, "_INCREMENT_SHARE", 300.0)
     mf = method(plain(basis="def2-svp")).arh().run(two_level=True, conv_tol_grad=1e-4)
     assert mf.builds.exact > 1 and mf.e_tot == pytest.approx(mf.energy_tot(), abs=1e-9)
+
+
+def test_with_little_memory_the_auxiliary_basis_shrinks(monkeypatch):
+    def fitted_run(free):
+        monkeypatch.setattr(levels.Levels, "_free", lambda self: free)
+        log = io.StringIO()
+        mf = scf.RHF(plain(basis="def2-svp", max_memory=1)).arh().run(verbose=4, stdout=log)
+        return mf.e_tot, int(re.search(r"(\d+) auxiliary", log.getvalue())[1])
+
+    (roomy, all_functions), (tight, fewer) = fitted_run(1e9), fitted_run(3.5e5)
+    assert fewer < all_functions and tight == pytest.approx(roomy, abs=1e-8)
+
+
+def test_the_check_runs_once():
+    mf = dft.RKS(plain(), xc="pbe").arh().run(verbose=4, stdout=io.StringIO())
+    assert not mf.history[0].exact and mf.stdout.getvalue().count("Softest curvature") == 1

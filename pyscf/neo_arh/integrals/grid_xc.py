@@ -6,7 +6,6 @@ it. Their values are kept if there is room, and else made again in each pass.
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -82,7 +81,6 @@ class GridXC(numint.NumInt):
         self.__dict__.update(vars(original))
         self._kind, self._value_cutoff, self._memory = kind, cutoff, memory
         self._table: _Table | None = None
-        self._lock = threading.Lock()
         self._last_variables: tuple[Array, Array] | None = None
         self.last_nonlocal: tuple[Array, Array, Any] | None = None
 
@@ -143,8 +141,7 @@ class GridXC(numint.NumInt):
             own = np.array(
                 [self._variables(strip, values, *d) for d in zip(stack, factors, strict=True)]
             )
-            with self._lock:
-                energy, slopes = self._functional(xc, own, deriv=1)[:2]
+            energy, slopes = self._functional(xc, own, deriv=1)[:2]
             variables[..., strip.points], per_electron[strip.points] = own, energy
             return slopes.reshape(own.shape)
 

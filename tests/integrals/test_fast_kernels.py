@@ -1,0 +1,81 @@
+"""Our kernels for the exact level give PySCF's numbers, and those of the cheap one are smooth."""
+
+import numpy as np
+import pytest
+from molecules import AMIDOGEN, WATER, coarse, plain
+
+import pyscf.neo_arh  # noqa: F401
+from pyscf import df, dft, lib, scf
+from pyscf.neo_arh.integrals import grid_xc
+from pyscf.neo_arh.integrals.fitted_jk import FittedJK
+from pyscf.neo_arh.integrals.jk import Builds
+from pyscf.neo_arh.integrals.pairs import Pairs
+
+#: So far apart that most strips of the grid see only some of the functions.
+DISTANT = WATER + "; Li 0 0 9; H 0 0 10.6"
+
+
+def in_pcm(mf, method):
+    mf = mf.PCM()
+    mf.with_solvent.set(method=method, lebedev_order=7)
+    return mf
+
+
+CASES = {
+    "LDA": lambda: dft.RKS(plain(DISTANT)),
+    "Cartesian GGA": lambda: dft.RKS(plain(basis="6-31g*", cart=True), "pbe").density_fit(),
+    "meta-GGA": lambda: dft.RKS(plain(DISTANT), "r2scan"),
+    "unrestricted": lambda: dft.UKS(plain(AMIDOGEN, spin=1), "tpssh").density_fit(),
+    "open shell": lambda: dft.ROKS(plain(AMIDOGEN, spin=-1), "camb3lyp").density_fit(),
+    "nonlocal": lambda: dft.RKS(plain(basis="sto-3g"), "wb97x-v").density_fit(),
+    "C-PCM": lambda: in_pcm(scf.UHF(plain(AMIDOGEN, spin=1)), "C-PCM"),
+    "Cartesian IEF-PCM": lambda: in_pcm(scf.RHF(plain(basis="6-31g*", cart=True)), "IEF-PCM"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("max_memory", "threads"), [(4000, 1), (1, 2)])
+def test_energy_and_fock_matrix_are_pyscfs(name, max_memory, threads, monkeypatch):
+    monkeypatch.setattr(grid_xc, "_MOST_POINTS", 500)
+    mf, seen = coarse(CASES[name]()).arh().set(max_memory=max_memory, max_cycle=1), []
+    with lib.with_omp_threads(threads):
+        mf.run(two_level=False, callback=seen.append)
+    twin, dm = coarse(CASES[name]()), np.asarray(seen[0]["dm"])
+    assert seen[0]["e_tot"] == pytest.approx(twin.energy_tot(dm), abs=1e-10)
+    assert np.asarray(seen[0]["fock"]) == pytest.approx(np.asarray(twin.get_fock(dm=dm)), abs=1e-8)
+
+
+def test_the_rough_response_of_a_nonlocal_functional_is_near_the_analytic_one():
+    problem = coarse(CASES["nonlocal"]()).arh()._problem(Builds(), approximate=False)
+    point = problem.exact.evaluate(problem.start(None).blocks)
+    lefts = [
+        b.coeff @ x for b, x in zip(point.blocks, point.rotations(point.gradient), strict=True)
+    ]
+    potential, blocks = problem.potential, point.blocks
+    rough, true = (
+        make(blocks)(lefts)[0] for make in (potential.rough_response, potential.response)
+    )
+    local = potential._analytic(blocks, with_nlc=False)(lefts)[0]
+    occupied = blocks[0].occupied
+    assert abs((rough - true) @ occupied).max() < 0.05 * abs((local - true) @ occupied).max()
+
+
+@pytest.mark.parametrize("max_memory", [4000, 1])
+def test_increments_in_single_precision_keep_the_energy_smooth(max_memory):
+    mf, rng = scf.RHF(plain(basis="def2-svp")).density_fit().run(), np.random.default_rng(0)
+    jk = FittedJK(Pairs(mf.mol), df.make_auxmol(mf.mol, mf.with_df.auxbasis), Builds(), max_memory)
+
+    def errors(factor):
+        dm = factor @ factor.T
+        pairs = zip(jk.for_density([factor])(mf.mol, dm), mf.get_jk(dm=dm), strict=True)
+        return dm, np.array([ours - theirs for ours, theirs in pairs])
+
+    factor = mf.mo_coeff[:, :5] + 0.01 * rng.standard_normal((mf.mol.nao, 5))
+    errors(mf.mo_coeff[:, :5])
+    dm, before = errors(factor)
+    mixing = np.linalg.qr(rng.standard_normal((5, 5)))[0]
+    new, after = errors((factor + 1e-5 * rng.standard_normal(factor.shape)) @ mixing)
+    assert 1e-9 < abs(before).max() < 1e-5 and abs(after - before).max() < 1e-9
+    # An offset of the potential must enter the energy as a fixed potential would.
+    change = (np.tensordot(after, new) - np.tensordot(before, dm)) / 2
+    assert change == pytest.approx(np.tensordot(before, new - dm), abs=1e-12)
