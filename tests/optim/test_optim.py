@@ -5,12 +5,8 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from pyscf.neo_arh.optim.curvature import (
-    as_low_rank,
-    deepest_modes,
-    lowest_eigenpairs,
-    probe_curvature,
-)
+from pyscf.neo_arh.optim.curvature import as_low_rank, probe_curvature
+from pyscf.neo_arh.optim.eigenpairs import deepest_modes, lowest_eigenpairs
 from pyscf.neo_arh.optim.manifold import Block
 from pyscf.neo_arh.optim.newton import NewtonStepper
 from pyscf.neo_arh.optim.point import Point

@@ -7,7 +7,7 @@ from molecules import STRETCHED_HYDROGEN, coarse, plain
 import pyscf.neo_arh  # noqa: F401
 from pyscf import dft, scf
 from pyscf.neo_arh.optim import curvature
-from pyscf.neo_arh.solver import run
+from pyscf.neo_arh.solver import scouts
 from pyscf.soscf import newton_ah
 
 STRETCHED_NITROGEN = "N 0 0 0; N 0 0 1.9"
@@ -96,13 +96,13 @@ def test_the_basin_does_not_depend_on_the_seed(seed):
 
 
 def test_a_rival_mode_that_leads_further_down_is_taken(monkeypatch):
-    deepest = run.deepest_modes
+    deepest = scouts.deepest_modes
 
     def behind_a_poor_mode(found, diagonal):
         stiff = found._replace(direction=np.eye(diagonal.size)[diagonal.argmax()])
         return [stiff, *deepest(found, diagonal)]
 
-    monkeypatch.setattr(run, "deepest_modes", behind_a_poor_mode)
+    monkeypatch.setattr(scouts, "deepest_modes", behind_a_poor_mode)
     restricted = scf.RHF(plain(STRETCHED_HYDROGEN)).run(conv_tol=1e-12)
     mf = scf.UHF(restricted.mol).arh()
     mf.kernel(restricted.make_rdm1())

@@ -1,7 +1,7 @@
-"""The low end of a Hessian's spectrum: its sign, and its lowest eigenpairs.
+"""The sign of a Hessian's lowest eigenvalue.
 
-Both searches start from random vectors. A vector with the symmetry of the solution never
-finds a mode that breaks it.
+The search starts from a random vector. One with the symmetry of the solution never finds a mode
+that breaks it.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ ZERO_MODE = 1e-5
 #: An upper bound on the chance that `probe_curvature` misses an instability.
 MISS_PROBABILITY = 2e-3
 
-_SMALLEST_SCALE = 2e-2
+SMALLEST_SCALE = 2e-2
 #: No mode of an estimate is believed to be softer than this, relative to the diagonal.
 _SOFTEST_KNOWN = 0.03
 _DIRECTION_RESIDUAL = 0.3
@@ -30,11 +30,6 @@ _MAX_PRODUCTS = 400
 #: The margins of the modes that a probe reports, and of those that it measures if it must.
 _SOFT, _WORTH_MEASURING = 0.5, 0.1
 _MEASURED_MODES, _SOFT_REFINEMENTS = 3, 2
-#: The lowest mode is converged until its eigenvalue has this relative error.
-_MODE_ERROR = 1e-3
-_MODE_REFINEMENTS = 12
-#: A mode with this share of the lowest curvature may lead further down.
-_RIVAL = 0.5
 
 
 class Curvature(NamedTuple):
@@ -60,7 +55,7 @@ class Curvature(NamedTuple):
 
 def diagonal_scale(diagonal: Array) -> Array:
     """S for which S H S is near the unit matrix. Margins are measured in it."""
-    return np.maximum(abs(diagonal), _SMALLEST_SCALE) ** -0.5
+    return np.maximum(abs(diagonal), SMALLEST_SCALE) ** -0.5
 
 
 def probe_curvature(
@@ -147,30 +142,6 @@ def _measured(
     )
 
 
-def deepest_modes(found: Curvature, diagonal: Array) -> list[Curvature]:
-    """After a probe has found an instability: the lowest mode, and those about as negative.
-
-    The probe's own direction is a mixture that depends on its random start, and so would be the
-    minimum that it leads to.
-    """
-    if found.hessian is None:
-        return [found]
-    subspace = Subspace(found.hessian, diagonal.size)
-    for rotation, product in found.explored:
-        subspace.add(rotation, product)
-    for remaining in range(_MODE_REFINEMENTS, -1, -1):
-        values, vectors = subspace.ritz_pairs()
-        residual = subspace.residual(vectors[:, 0], values[0])
-        denominator = np.maximum(diagonal - min(values[0], diagonal.min()), _SMALLEST_SCALE)
-        # The error of the eigenvalue, to second order.
-        sharp = residual @ (residual / denominator) < -_MODE_ERROR * values[0]
-        if sharp or not remaining or not subspace.add(residual / denominator):
-            break
-    rivals = np.flatnonzero(values <= _RIVAL * values[0])
-    modes = vectors[:, rivals].T @ subspace.vectors
-    return [Curvature(mode, values[k], found.margin) for k, mode in zip(rivals, modes, strict=True)]
-
-
 def as_low_rank(couplings: Mapping[int, Array], size: int) -> LowRank:
     """From estimates, for a few coordinates, of their Hessian elements with all others."""
     own = list(couplings)
@@ -197,33 +168,3 @@ def _negative_weight(values: Array, vectors: Array, coupling: float) -> float:
     column = vectors @ (vectors[-1] / np.maximum(values, 1e-300))
     first = (coupling * column[0]) ** 2
     return float(first / (1 + coupling**2 * (column @ column)))
-
-
-def lowest_eigenpairs(
-    hessian: Operator, diagonal: Array, count: int, rng: np.random.Generator, tolerance: float
-) -> tuple[Array, Array]:
-    """The `count` lowest eigenvalues and their eigenvectors (rows), by block Davidson."""
-    size = diagonal.size
-    count = min(count, size)
-    if not count:
-        return np.empty(0), np.empty((0, size))
-    subspace = Subspace(hessian, size)
-    # One root more than is wanted keeps a nearly degenerate pair from being taken as one.
-    followed = min(count + 1, size)
-    damping = diagonal - diagonal.min() + _SMALLEST_SCALE
-    while len(subspace) < followed:
-        subspace.add(rng.standard_normal(size) / damping)
-    # A mode of negative curvature can hide behind many soft, well preconditioned ones.
-    subspace.add(probe_curvature(hessian, diagonal, rng).direction)
-    while True:
-        values, vectors = subspace.ritz_pairs()
-        residuals = [subspace.residual(vectors[:, k], values[k]) for k in range(followed)]
-        open_roots = [k for k in range(followed) if np.linalg.norm(residuals[k]) > tolerance]
-        # A positive preconditioner always descends, and cannot lock on to an inner root.
-        denominator = np.maximum(diagonal - min(values[0], diagonal.min()), _SMALLEST_SCALE)
-        grown = [
-            subspace.add(residuals[k] / denominator) or subspace.add(residuals[k])
-            for k in open_roots
-        ]
-        if not any(grown):
-            return values[:count], vectors[:, :count].T @ subspace.vectors

@@ -1,44 +1,31 @@
-"""One run of the solver: the guess, the two levels, and the way off saddle points."""
+"""One run of the solver: from its options and its start to a verified minimum."""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from ..energy.term import Role
-from ..energy.total import Energy
 from ..host.tags import Guess
 from ..host.view import Host
-from ..optim.curvature import Curvature, deepest_modes
+from ..optim.curvature import Curvature
 from ..optim.first_order import GeodesicStepper, RoothaanStepper
 from ..optim.newton import NewtonStepper
 from ..optim.point import Point
 from ..optim.secant import History, LowRank
 from ..optim.subproblem import DavidsonSettings
-from ..optim.trust_region import Goal, Move, Stepper, Stop, Trial, TrustRegion, escape
+from ..optim.trust_region import Goal, Move, Stepper, Stop, Trial, TrustRegion
 from .consistency import require_consistent
 from .hessian import MixedHessian
 from .problem import Problem, Start
 from .progress import Progress
+from .scouts import way_down
 from .settings import Settings
-from .verification import UNCLEAR, Verifier
+from .two_levels import TwoLevels
+from .verification import Verifier
 
 _RADIUS = 0.5
-#: Where the first cheap minimisation stops; the exact gradient there is some ten times larger.
-_FIRST_GRADIENT, _FIRST_ENERGY = 1e-4, 1e-8
-#: Points further apart than this are in different places, and not one's correction of the other.
-_NEAR = 0.1
-#: Later ones are converged beyond the goal by this factor, to leave room for the model's error.
-_HEADROOM = 0.3
-#: Given orbitals with a smaller fitted gradient may be converged, so they are checked first.
-_NEARLY_CONVERGED = 1e-2
-#: The cheap level is given up if a correction shrinks the exact gradient by less than this.
-_CONTRACTION = 0.5
 _MAX_REOCCUPATIONS = 4
 _SHORTEST_HISTORY = 8
-_MOST_SCOUTS, _SCOUT_CYCLES = 3, 8
-_SCOUT_GOAL = Goal(energy=1e-3, gradient=3e-2)
 
 
 def _affordable_history(host: Host, history_size: int) -> int:
@@ -133,28 +120,7 @@ class Run:
         return point, stop
 
     def _way_down(self, point: Point, saddle: Curvature, radius: float) -> Trial:
-        """Along the lowest mode; or if it has rivals, to where the best of them leads."""
-        log = self._host.log
-        modes = deepest_modes(saddle, point.diagonal)[:_MOST_SCOUTS]
-        log.info("Saddle point, of curvature %s", ", ".join(f"{m.value:.3g}" for m in modes))
-        trials = [escape(point, mode, radius) for mode in modes]
-        if len(trials) == 1 or saddle.margin > -UNCLEAR:
-            return trials[0]
-        ends = [self._scouted(trial) for trial in trials]
-        log.info("These modes lead to %s", ", ".join(f"{end.energy:.6f}" for end in ends))
-        best = min(ends, key=lambda end: end.energy)
-        # A rival must be clearly better, since a scout stops well short of the bottom.
-        best = best if best.energy < ends[0].energy - _SCOUT_GOAL.energy else ends[0]
-        return trials[0]._replace(blocks=best.blocks)
-
-    def _scouted(self, trial: Trial) -> Point:
-        """The end of a short descent on the cheap level, of which only the model takes note."""
-        problem, main = self._problem, self._loop
-        evaluate = (problem.cheap if problem.two_level else problem.exact).evaluate
-        scout = replace(main, max_cycle=_SCOUT_CYCLES, report=lambda move: None)
-        point = evaluate(trial.blocks)
-        scout.stepper.observe(point, accepted=True, proposed=False)
-        return scout.run(evaluate, point, _SCOUT_GOAL)[0]
+        return way_down(self._problem, self._loop, point, saddle, radius)
 
     def _first_point(self, start: Start) -> Point:
         self._history.clear()
@@ -182,73 +148,28 @@ class Run:
     def _minimum(self, point: Point, given: bool) -> tuple[Point, Stop]:
         problem, stationary = self._problem, False
         if problem.two_level:
+            levels = TwoLevels(problem, self._loop, self.progress, self._goal)
             with problem.exact_jk.sparing(self._goal.energy, self._goal.gradient):
-                point, stationary = self._on_two_levels(point, given)
+                point, stationary = levels.minimum(point, given, self._verifier)
             self._history.clear()
             self._loop.stepper.observe(point, accepted=True, proposed=False)
         # A user's test may look at changes, so it must judge a real step on the exact level.
         is_judged = callable(self._host.mf.check_convergence)
         verdict = False if is_judged else stationary or None
         point, stop = self._loop.run(problem.exact.evaluate, point, self._goal, verdict)
-        if (
-            len(point.still)
-            and stop is Stop.CONVERGED
-            and not self._may_stay_still(point, is_judged)
-        ):
+        if stop is Stop.CONVERGED and not self._may_stay_still(point, is_judged):
             self._host.log.info("The orientation of the orbitals matters, and is set free")
             problem.hold_still(False)
             self._verifier = Verifier(problem, self._rng, self._learned)
-            point = problem.exact.remade(point)
-            point, stop = self._loop.run(
-                problem.exact.evaluate, point, self._goal, verdict and None
-            )
+            point, verdict = problem.exact.remade(point), False if is_judged else None
+            point, stop = self._loop.run(problem.exact.evaluate, point, self._goal, verdict)
         unsettled = stop is Stop.CONVERGED and not self._verifier.settled
         return point, Stop.UNVERIFIED if unsettled else stop
 
     def _may_stay_still(self, point: Point, is_judged: bool) -> bool:
-        if self._is_pulled(point) or (
-            point.whole_gradient_norm >= self._goal.gradient and not is_judged
-        ):
+        if not len(point.still):
+            return True
+        is_flat = is_judged or point.whole_gradient_norm < self._goal.gradient
+        if self._is_pulled(point) or not is_flat:
             return False
         return not self._goal.instability or self._verifier.is_flat(point)
-
-    def _on_two_levels(self, point: Point, given: bool) -> tuple[Point, bool]:
-        """Minimise the cheap energy and correct it at its minimum, for as long as that helps.
-
-        Only the corrected energy is checked for saddles: its minimum is so near the exact one
-        that the verdict will hold there. Returns the last exact point, and if it is stationary.
-        """
-        problem, loop, goal = self._problem, self._loop, self._goal
-        check = self._verifier.clear_instability if goal.instability else None
-        inner = Goal(goal.energy, _HEADROOM * goal.gradient, check, goal.way_down)
-
-        def minimised(energy: Energy, point: Point, goal: Goal, stationary: bool = False) -> Point:
-            self.progress.exact = False
-            # The last cycle is kept for the exact build.
-            found = loop.run(energy.evaluate, point, goal, stationary or None, reserve=1)[0]
-            self.progress.exact = True
-            return found
-
-        if not (given and point.gradient_norm < _NEARLY_CONVERGED):
-            rough = Goal(max(goal.energy, _FIRST_ENERGY), max(goal.gradient, _FIRST_GRADIENT))
-            point = minimised(problem.cheap, point, rough)
-        best: Point | None = None
-        while True:
-            exact = problem.exact.evaluate(point.blocks)
-            self.progress.exact = True
-            loop.record(Move(point, exact, loop.radius, True))
-            energy, matched = problem.cheap.matched(point, exact)
-            stationary = loop.is_stationary(matched, goal)
-            if best is not None and not stationary:
-                if exact.energy > best.energy + goal.energy:
-                    return best, False
-                # After a way down from a saddle, the correction begins anew.
-                is_near = exact.distance(best) < _NEAR
-                if is_near and exact.gradient_norm > _CONTRACTION * best.gradient_norm:
-                    return exact, False
-            if loop.cycles + 1 >= loop.max_cycle:
-                return exact, stationary
-            best, loop.radius = exact, max(loop.radius, _NEARLY_CONVERGED)
-            point = minimised(energy, matched, inner, stationary)
-            if point is matched:
-                return exact, stationary

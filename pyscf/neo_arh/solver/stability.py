@@ -9,7 +9,8 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
-from ..optim.curvature import Curvature, lowest_eigenpairs, probe_curvature
+from ..optim.curvature import Curvature, probe_curvature
+from ..optim.eigenpairs import lowest_eigenpairs
 from ..optim.manifold import Array
 from ..optim.point import Point
 from .problem import Problem

@@ -136,6 +136,8 @@ class Verifier:
 
         Their curvature is lowered by their coupling to all others, over the margin of those.
         """
+        if self._margin <= 0:
+            return False
         with self._problem.exact_jk.direct(_FINE):
             responses = self._problem.exact.responses(point)
             products = np.array(list(map(point.whole_hessian(responses), point.still)))
