@@ -27,6 +27,7 @@ CASES = {
     "meta-GGA": lambda: dft.RKS(plain(DISTANT), "r2scan"),
     "unrestricted": lambda: dft.UKS(plain(AMIDOGEN, spin=1), "tpssh").density_fit(),
     "open shell": lambda: dft.ROKS(plain(AMIDOGEN, spin=-1), "camb3lyp").density_fit(),
+    "symmetric open shell": lambda: dft.ROKS(plain("O 0 0 0", spin=2, symmetry=True), "pbe"),
     "nonlocal": lambda: dft.RKS(plain(basis="sto-3g"), "wb97x-v").density_fit(),
     "C-PCM": lambda: in_pcm(scf.UHF(plain(AMIDOGEN, spin=1)), "C-PCM"),
     "Cartesian IEF-PCM": lambda: in_pcm(scf.RHF(plain(basis="6-31g*", cart=True)), "IEF-PCM"),
