@@ -14,7 +14,9 @@ import pyscf.neo_arh  # noqa: F401
 from pyscf import scf
 from pyscf.neo_arh.integrals.jk import Builds
 
-SEEDS = range(*map(int, os.environ.get("RANDOM_WRAPPERS", "0:40").split(":")))
+#: A user's term on top of a meta-GGA, on a density of one orbital.
+RARE = [407, 772]
+SEEDS = sorted({*range(*map(int, os.environ.get("RANDOM_WRAPPERS", "0:40").split(":"))), *RARE})
 STEP = 1e-3
 
 
@@ -40,7 +42,8 @@ def check_derivatives(mf, twin, rng):
         return own_energy(twin, orbitals.mo_coeff(blocks), orbitals.mo_occ(blocks))
 
     assert point.energy == pytest.approx(at(0 * x), abs=1e-10)
-    assert point.gradient @ x == pytest.approx((at(x) - at(-x)) / (2 * STEP), abs=2e-5, rel=1e-5)
+    slope = (at(0.01 * x) - at(-0.01 * x)) / (0.02 * STEP)
+    assert point.gradient @ x == pytest.approx(slope, abs=2e-6, rel=1e-5)
     analytic = y @ point.hessian(problem.exact.responses(point))(x)
     # Where one orbital is a whole spin density, a functional bends sharply at its nodes.
     mixed = (
@@ -80,9 +83,8 @@ def gradient_and_hessian(mf, twin):
 
     steps = 0.1 * STEP * np.eye(free.sum())
     hessian = np.array([gradient(s) - gradient(-s) for s in steps]) / (0.2 * STEP)
-    return np.array([energy(s) - energy(-s) for s in steps]) / (0.2 * STEP), (
-        hessian + hessian.T
-    ) / 2
+    slopes = np.array([energy(s) - energy(-s) for s in 0.1 * steps]) / (0.02 * STEP)
+    return slopes, (hessian + hessian.T) / 2
 
 
 @pytest.mark.parametrize("seed", SEEDS)

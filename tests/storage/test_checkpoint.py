@@ -206,7 +206,8 @@ def test_no_text_in_the_file_is_evaluated(finished, path, tmp_path):
     assert not marker.exists()
 
 
-def write_forever(mf):
+def write_forever(mf, writing):
+    mf.callback = lambda envs: writing.set()
     while True:
         mf.run(mo_coeff=None, verify_minimum=False)
 
@@ -216,9 +217,12 @@ def test_kills_at_many_moments(finished, path):
     lib.chkfile.save(path, "mine/data", other)
     rng, energies = random.Random(0), set()
     for _ in range(40):
-        job = multiprocessing.get_context("fork").Process(target=write_forever, args=(finished,))
+        context = multiprocessing.get_context("fork")
+        writing = context.Event()
+        job = context.Process(target=write_forever, args=(finished, writing))
         job.start()
-        time.sleep(rng.uniform(0.02, 0.2))
+        assert writing.wait(60)
+        time.sleep(rng.uniform(0.0, 0.1))
         os.kill(job.pid, signal.SIGKILL)
         job.join()
         loaded = neo.load(path)

@@ -232,7 +232,7 @@ class Potential:
 
     def _numerical(self, blocks: Sequence[Block]) -> FockResponse:
         """Central differences. They move the orbitals, so that the density stays positive."""
-        indices = self.spin.indices
+        indices, here = self.spin.indices, self.at_orbitals(blocks).potentials
 
         def moved(lefts: Sequence[Array], step: float) -> ByBlock:
             shifts = [
@@ -245,6 +245,13 @@ class Potential:
             square = sum(np.vdot(lefts[k], self.overlap @ lefts[k]) for k in indices)
             step = _FINITE_STEP / np.sqrt(max(square, 1e-200))
             up, down = moved(lefts, step), moved(lefts, -step)
-            return {k: (up[k] - down[k]) / (2 * step) for k in indices}
+            changes = {}
+            for k in indices:
+                # The Hessian needs the slope of F C alone. That is smooth where F is not: a
+                # meta-GGA on a density of one orbital sits on the edge of its domain.
+                jitter = (up[k] + down[k]) / 2 - here[k]
+                half = jitter @ lefts[k] @ blocks[k].occupied.T @ self.overlap
+                changes[k] = (up[k] - down[k]) / (2 * step) + half + half.swapaxes(-1, -2)
+            return changes
 
         return response
