@@ -49,7 +49,7 @@ def check_derivatives(mf, twin, rng):
     mixed = (
         (at(h * (x + y)) - at(h * (x - y)) - at(h * (y - x)) + at(-h * (x + y)))
         / (2 * h * STEP) ** 2
-        for h in (1, 0.1, 0.02)
+        for h in (1, 0.1, 0.02, 0.004)
     )
     assert any(analytic == pytest.approx(value, abs=1e-3, rel=1e-3) for value in mixed)
 

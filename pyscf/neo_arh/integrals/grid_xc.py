@@ -214,7 +214,7 @@ def _square(functions: Array, nao: int) -> Any:
 
 def _factors(dms: Any, spins: int) -> list[Any]:
     """From the tags of `make_rdm1`, if the density has them for each of its spins."""
-    if np.shape(getattr(dms, "mo_coeff", None))[:-1] != np.shape(dms)[:-1]:
+    if not hasattr(dms, "mo_coeff") or np.shape(dms.mo_coeff)[:-1] != np.shape(dms)[:-1]:
         return [None] * spins
     coeffs = np.reshape(dms.mo_coeff, (spins, *np.shape(dms.mo_coeff)[-2:]))
     occupations = np.reshape(dms.mo_occ, (spins, -1))
