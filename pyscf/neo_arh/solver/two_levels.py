@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..energy.total import Energy
 from ..optim.point import Point
-from ..optim.trust_region import Goal, Move, TrustRegion
+from ..optim.trust_region import Goal, Move, Stop, TrustRegion
 from .problem import Problem
 from .progress import Progress
 from .verification import Verifier
@@ -66,6 +66,9 @@ class TwoLevels:
     def _minimised(self, energy: Energy, point: Point, goal: Goal, stationary: bool) -> Point:
         self.progress.exact = False
         # The last cycle is kept for the exact build.
-        found = self.loop.run(energy.evaluate, point, goal, stationary or None, reserve=1)[0]
+        found, stop = self.loop.run(energy.evaluate, point, goal, stationary or None, reserve=1)
+        if stop is Stop.STALLED:
+            # The noise of the cheap level must not use up the radius of the exact one.
+            self.loop.radius = _NEARLY_CONVERGED
         self.progress.exact = True
         return found
