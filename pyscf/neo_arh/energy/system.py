@@ -13,10 +13,12 @@ from ..host.interface import require_orbitals
 from ..host.tags import Guess, with_nuclei
 from ..host.view import Host
 from ..molecule.mole import Mole, require_bare_nuclei, with_full_coulomb
+from ..nuclei.group import localised
 from ..nuclei.guess import nuclear_guess
 from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Point
+from ..optim.scaling import diagonal_scale
 
 #: Atoms within this distance of a line, in Bohr, are on it.
 _IN_LINE = 1e-4
@@ -55,6 +57,10 @@ class System:
 
     def block_names(self) -> list[str]:
         return self.spin.names
+
+    def soft_moves(self, point: Point) -> Array:
+        """As rows, rotations whose curvature is mostly cancelled by their coupling to others."""
+        return np.empty((0, point.diagonal.size))
 
     def _bases(self) -> dict[int, gto.Mole]:
         return dict.fromkeys(self.spin.indices, self.host.mol)
@@ -139,6 +145,21 @@ class NuclearSystem(System):
         members = [own for group in self.groups for own in group.members.values()]
         nuclear = ["nucleus " + ",".join(str(atoms[k]) for k in own) for own in members]
         return super().block_names() + nuclear
+
+    def soft_moves(self, point: Point) -> Array:
+        """What a field does to each nucleus, since the electrons follow that."""
+        moves = [super().soft_moves(point)]
+        for group in () if self.nuclei.pinned else self.groups:
+            positions = group.basis.intor_symmetric("int1e_r")
+            for index in group.members:
+                block, tangent = point.blocks[index], point.tangents[index]
+                dipoles = block.coeff.T @ positions @ block.occupied
+                for mixing in localised(block, group.localiser).T:
+                    moves.append(np.zeros((3, point.diagonal.size)))
+                    moves[-1][:, point.slices[index]] = tangent.coordinates(
+                        dipoles @ np.outer(mixing, mixing)
+                    )
+        return np.vstack(moves) * diagonal_scale(point.diagonal) ** 2
 
     def _bases(self) -> dict[int, gto.Mole]:
         return super()._bases() | {k: group.basis for group in self.groups for k in group.members}

@@ -80,9 +80,14 @@ class Term:
         """To opposite rotations of the two spins of a closed shell, which move no charge."""
         return None
 
-    def couplings(self, point: Point) -> dict[int, Array]:
-        """By coordinate, large off-diagonal parts of the Hessian that are cheap to know."""
-        return {}
+    def couplings(self, point: Point, moves: Array) -> Array:
+        """Its share of the Hessian times each of `moves`, which leave the electrons alone."""
+        response = self.response(point.blocks)
+        return (
+            np.array([point.responded([response], move) for move in moves])
+            if response
+            else 0 * moves
+        )
 
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
         """(atoms, 3). Basis functions move with their atoms; grids do with `grid_response`."""

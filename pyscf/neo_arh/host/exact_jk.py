@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..integrals.jk import JK, Builds, GetJK, copies, incremented
+from ..integrals.jk import JK, Builds, GetJK, Request, copies, incremented
 from ..optim.manifold import Array
 from . import private_api
 from .interface import overridden
@@ -39,6 +39,8 @@ class ExactJK:
         self._last: dict[Any, tuple[Array, JK]] = {}
         self._screening: float | None = None
         self._optimisers: dict[Any, Any] = {}
+        self._passenger: tuple[Array, float] | None = None
+        self._brought: dict[Request, JK] = {}
 
     @property
     def stores(self) -> bool:
@@ -49,7 +51,34 @@ class ExactJK:
         return self._incremental if self._remembers else partial(self._build, _WHOLE_SHARE)
 
     def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
-        return lambda lefts: partial(self._build, 1.0)
+        return lambda lefts: self._of_change
+
+    def _of_change(self, mol: Any, change: Array, *args: Any, **kwargs: Any) -> JK:
+        is_passenger = self._passenger and np.array_equal(change, self._passenger[0])
+        brought = self._brought.pop(Request(*args, **kwargs), None) if is_passenger else None
+        return brought or self._build(1.0, mol, change, *args, **kwargs)
+
+    @contextmanager
+    def bringing_along(self, change: Array, screening: float) -> Iterator[None]:
+        """Direct builds here also serve a later one for `change`, with the same integrals."""
+        self._passenger = change, screening
+        try:
+            yield
+        finally:
+            self._passenger, self._brought = None, {}
+
+    def _with_passenger(self, share: float, mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
+        if self._passenger is None or not self._screening or is_density_fitted(self._mf):
+            return self._build(share, mol, dm, *args, **kwargs)
+        change, screening = self._passenger
+        # Made so small that it is screened no more finely than it needs.
+        factor = min(share * self._screening / screening, 1.0)
+        both = np.array([dm, factor * change])
+        found = self._build(share, mol, both.reshape(-1, *dm.shape[-2:]), *args, **kwargs)
+        vj, vk = ((None, None) if own is None else own.reshape(both.shape) for own in found)
+        brought = (None if own[1] is None else own[1] / factor for own in (vj, vk))
+        self._brought[Request(*args, **kwargs)] = next(brought), next(brought)
+        return vj[0], vk[0]
 
     def _counted(self, *args: Any, **kwargs: Any) -> JK:
         if is_density_fitted(self._mf):
@@ -95,7 +124,7 @@ class ExactJK:
         direct = self._mf.direct_scf and private_api.stored_integrals(self._mf) is None
         if previous is not None and direct:
             change = np.asarray(dm) - previous
-            increments = self._build(_INCREMENT_SHARE, mol, change, *args, **kwargs)
+            increments = self._with_passenger(_INCREMENT_SHARE, mol, change, *args, **kwargs)
             result = incremented(result, increments, previous, change)
         else:
             result = self._build(_WHOLE_SHARE, mol, dm, *args, **kwargs)

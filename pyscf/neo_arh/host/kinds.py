@@ -7,6 +7,7 @@ and gets a shortcut only where a measurement agrees.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from math import inf
 from typing import Any
 
 from pyscf import scf
@@ -31,6 +32,14 @@ _KNOWN_MODULES = {
 
 def is_kohn_sham(mf: Any) -> bool:
     return isinstance(mf, scf.hf.KohnShamDFT)
+
+
+def exchange_shares(mf: Any) -> dict[float, float]:
+    """The weight of the exact exchange with each operator erf(omega r) / r, by omega."""
+    if not is_kohn_sham(mf):
+        return {inf: 1.0}
+    omega, far, near = private_api.hybrid_coefficients(mf)
+    return {inf: near} | ({abs(omega): far - near} if omega else {})
 
 
 def is_density_fitted(mf: Any) -> bool:

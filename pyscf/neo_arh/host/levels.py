@@ -7,7 +7,7 @@ the same numbers.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from enum import Enum, auto
+from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -17,8 +17,9 @@ from pyscf.lib import logger
 from ..integrals.fitted_jk import FittedJK, TensorJK
 from ..integrals.grid_xc import CHEAP_VALUE, EXACT_VALUE, VARIABLES, GridXC
 from ..integrals.jk import Builds, JKSource
-from ..integrals.pairs import CHEAP_OVERLAP, EXACT_OVERLAP, Pairs
+from ..integrals.pairs import CHEAP_OVERLAP, EXACT_OVERLAP, Pairs, SquarePairs
 from ..integrals.resources import free_bytes
+from ..integrals.surface import Surface
 from ..molecule.private_api import atoms_with_functions, parsed_input
 from ..optim.manifold import Array
 from . import kinds, private_api
@@ -27,25 +28,18 @@ from .kinds import is_density_fitted
 
 #: With fewer functions, a build from integrals in core costs no more than a fitted one.
 _SMALL_BASIS = 100
-#: From this size on it pays for the minimum check alone, or if the tensor is there anyway.
-_SMALL_FOR_CHECK = 70
+#: From this size on a single-precision copy of the user's own tensor pays.
+_SMALL_TENSOR = 70
 #: The shares of the free memory for our fitted integrals, for PySCF's, and for any other table.
 _FITTED_SHARE, _GIVEN_SHARE, _TABLE_SHARE = 0.7, 0.35, 0.3
 #: Values on the exact grid are used too seldom to be worth more memory than this.
 _EXACT_TABLE_BYTES = 1e8
+_SQUARE_BYTES = 2e8
 _COARSE_LEVEL = 1
 #: A grid with more points on each atom than this has over twice those of the coarse one.
 _FINE_POINTS = 8000
 #: Up to krypton this set is for all electrons, and serves any orbital basis.
 _UNIVERSAL, _LAST_UNIVERSAL = "def2-universal-jkfit", 36
-
-
-class Use(Enum):
-    """What the cheap level is for in a run."""
-
-    NOTHING = auto()
-    CHECK = auto()
-    STEPS = auto()
 
 
 class Kernels(NamedTuple):
@@ -68,7 +62,6 @@ class Levels:
         self._own = [*kinds.own_integrals(mf), *kinds.own_potential(mf)]
         self._has_stored = private_api.stored_integrals(mf) is not None
         self.exact_jk = ExactJK(mf, builds)
-        self._is_surface_stored = False
 
     def _free(self) -> float:
         return free_bytes(self._mf.max_memory)
@@ -79,31 +72,29 @@ class Levels:
         jk = TensorJK(mf.mol, self._slabs, self._builds) if self._shares_tensor else self.exact_jk
         memory = min(_EXACT_TABLE_BYTES, _TABLE_SHARE * self._free())
         integrator = {} if self._own else self._integrator(EXACT_VALUE, memory)
-        return Kernels(jk, integrator, self._solvent(EXACT_OVERLAP))
+        return Kernels(jk, integrator, self._exact_solvent[0])
 
-    def use(self) -> Use:
-        mf, use = self._mf, Use.NOTHING
-        if reason := _why_impossible(mf):
-            if self._forced:
-                raise ValueError(f"two_level=True cannot be honoured: {reason}.")
-        elif self._own and not self._forced:
-            reason = f"the energy has its own {', '.join(self._own)}"
-        elif self._fitting_pays or self._has_fine_grids:
-            return Use.STEPS
-        else:
-            reason = "the integrals are in core" if self._has_stored else "the system is small"
-            if mf.mol.nao >= _SMALL_FOR_CHECK and not (self._has_stored or is_density_fitted(mf)):
-                use = Use.CHECK
-        logger.info(mf, "One level: %s", reason)
-        return use
-
-    def cheap(self, use: Use) -> Kernels | None:
+    def cheap(self) -> Kernels | None:
         """None if it would be no cheaper than the exact level."""
-        fitted = self._fitted_jk() if self._fitting_pays or use is Use.CHECK else None
+        if reason := self._why_one_level():
+            logger.info(self._mf, "One level: %s", reason)
+            return None
+        fitted = self._fitted_jk() if self._fitting_pays else None
         if fitted is None and not self._has_fine_grids:
             return None
         settings = self._coarse_grids() | self._integrator(CHEAP_VALUE, _TABLE_SHARE * self._free())
-        return Kernels(fitted or self.exact.jk, settings, self._solvent(CHEAP_OVERLAP))
+        return Kernels(fitted or self.exact.jk, settings, self._cheap_solvent())
+
+    def _why_one_level(self) -> str | None:
+        if reason := _why_impossible(self._mf):
+            if self._forced:
+                raise ValueError(f"two_level=True cannot be honoured: {reason}.")
+            return reason
+        if self._own and not self._forced:
+            return f"the energy has its own {', '.join(self._own)}"
+        if self._fitting_pays or self._has_fine_grids:
+            return None
+        return "the integrals are in core" if self._has_stored else "the system is small"
 
     @cached_property
     def _fitting_pays(self) -> bool:
@@ -113,7 +104,7 @@ class Levels:
         if kinds.has_given_tensor(mf) and not self._shares_tensor:
             return False
         if self._shares_tensor:
-            return mf.mol.nao >= _SMALL_FOR_CHECK
+            return mf.mol.nao >= _SMALL_TENSOR
         in_core = is_density_fitted(mf) or private_api.integrals_fit_in_core(mf)
         return mf.mol.nao >= _SMALL_BASIS or not in_core
 
@@ -131,19 +122,26 @@ class Levels:
 
     def _slabs(self, omega: float) -> Iterator[Array]:
         with_df = self._mf.with_df
-        if not omega:
-            yield from with_df.loop(with_df.get_naoaux())
-            return
-        with with_df.range_coulomb(omega) as attenuated:
-            yield from attenuated.loop(attenuated.get_naoaux())
+        with with_df.range_coulomb(omega) if omega else nullcontext(with_df) as fitting:
+            yield from fitting.loop(fitting.get_naoaux())
 
     @property
     def _operators(self) -> int:
-        return 2 if kinds.is_kohn_sham(self._mf) and private_api.range_separation(self._mf) else 1
+        return len(kinds.exchange_shares(self._mf))
+
+    @cached_property
+    def _keeps_squares(self) -> bool:
+        """Unpacking is a quarter of a small exchange build."""
+        mf = self._mf
+        if not self._shares_tensor or not any(kinds.exchange_shares(mf).values()):
+            return False
+        size = 4.0 * mf.mol.nao**2 * sum(map(len, self._slabs(0.0))) * self._operators
+        return size < min(_SQUARE_BYTES, _TABLE_SHARE * self._free())
 
     def _fitted_jk(self) -> FittedJK | None:
         mf, pairs = self._mf, Pairs(self._mf.mol, CHEAP_OVERLAP)
         if self._shares_tensor:
+            pairs = SquarePairs(mf.mol) if self._keeps_squares else pairs
             return FittedJK(pairs, self._slabs, self._builds, mf.max_memory)
         room = self._free() - (self.bytes_to_be_stored() if self.exact_jk.stores else 0)
         for auxiliary in self._auxiliary_bases():
@@ -211,21 +209,28 @@ class Levels:
             else {}
         )
 
-    def _solvent(self, overlap: float) -> dict[str, Any]:
-        """The cheap level shares the exact surface integrals if those could be stored."""
+    @cached_property
+    def _surface(self) -> Surface | None:
         mf = self._mf
-        if self._own or not kinds.has_polarisable_surface(mf) or mf.mol.omega:
-            return {}
-        is_exact = overlap == EXACT_OVERLAP
-        if is_exact:
-            self._surface = private_api.pcm_surface(mf.with_solvent)
-        elif (exact := self.exact.solvent) and self._is_surface_stored:
-            return exact
-        pairs = Pairs(mf.mol, overlap)
-        integrals = self._surface.integrals(pairs, _TABLE_SHARE * self._free(), not is_exact)
-        self._is_surface_stored = bool(integrals.bytes_stored)
+        is_known = kinds.has_polarisable_surface(mf) and not (self._own or mf.mol.omega)
+        return private_api.pcm_surface(mf.with_solvent) if is_known else None
+
+    def _solvent(self, overlap: float) -> tuple[dict[str, Any], bool]:
+        """The solvent's stand-ins, and whether their integrals could be stored."""
+        if self._surface is None:
+            return {}, True
+        pairs, memory = Pairs(self._mf.mol, overlap), _TABLE_SHARE * self._free()
+        integrals = self._surface.integrals(pairs, memory, approximate=overlap != EXACT_OVERLAP)
         react = partial(self._surface.reaction, integrals, pairs)
-        return private_api.pcm_methods(mf.with_solvent, react)
+        return private_api.pcm_methods(self._mf.with_solvent, react), bool(integrals.bytes_stored)
+
+    @cached_property
+    def _exact_solvent(self) -> tuple[dict[str, Any], bool]:
+        return self._solvent(EXACT_OVERLAP)
+
+    def _cheap_solvent(self) -> dict[str, Any]:
+        exact, is_stored = self._exact_solvent
+        return exact if is_stored else self._solvent(CHEAP_OVERLAP)[0]
 
 
 def _why_impossible(mf: Any) -> str | None:

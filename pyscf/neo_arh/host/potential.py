@@ -191,9 +191,7 @@ class Potential:
             here = integrator.nr_nlc_vxc(*where, dm)[2]
 
         def response(lefts: Sequence[Array]) -> ByBlock:
-            change = spin.total(
-                spin.joined([blocks[k].density_change(lefts[k]) for k in spin.indices])
-            )
+            change = spin.total(spin.density_change(blocks, lefts))
             step = 10 * _FINITE_STEP / max(float(np.linalg.norm(change)), 1e-100)
             slope = (integrator.nr_nlc_vxc(*where, dm + step * change)[2] - here) / step
             return summed([local(lefts), spin.on_blocks(slope)])
@@ -218,7 +216,7 @@ class Potential:
         polarises = solvent is not None and not solvent.frozen and options.get("singlet", True)
 
         def response(lefts: Sequence[Array]) -> ByBlock:
-            change = spin.joined([blocks[k].density_change(lefts[k]) for k in spin.indices])
+            change = spin.density_change(blocks, lefts)
             current[:] = [given(spin.factors(blocks, lefts))]
             with self._standing_in(get_jk):
                 potential = potential_of(change)

@@ -123,8 +123,9 @@ def functional_kind(mf: Any) -> str:
     return mf._numint._xc_type(mf.xc)
 
 
-def range_separation(mf: Any) -> float:
-    return mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin)[0]
+def hybrid_coefficients(mf: Any) -> tuple[float, float, float]:
+    """The range-separation parameter, and the shares of exact exchange far away and nearby."""
+    return mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin)
 
 
 #: The methods that decide which combinations of the basis functions may be orbitals.

@@ -66,6 +66,9 @@ class SpinCase:
     def total_density(self, blocks: Sequence[Block]) -> Array:
         return self.total(self.joined({index: blocks[index].densities for index in self.indices}))
 
+    def density_change(self, blocks: Sequence[Block], lefts: Sequence[Array]) -> Array:
+        return self.joined([blocks[k].density_change(lefts[k]) for k in self.indices])
+
     def density(self, blocks: Sequence[Block]) -> Array:
         """The density as `make_rdm1` gives it, with the tags that speed up its use."""
         density = self.joined([block.densities for block in blocks[: len(self.indices)]])

@@ -81,6 +81,15 @@ class Host:
             *kinds.own_methods(mf, kinds.CONSTANTS),
         ]
 
+    @property
+    def has_usual_integrals(self) -> bool:
+        """Whether J and K are those of the molecule's basis, with the whole Coulomb operator."""
+        return bool(self.mol.nbas) and not (self.mol.omega or kinds.own_integrals(self._mf))
+
+    @property
+    def exchange_shares(self) -> dict[float, float]:
+        return kinds.exchange_shares(self._mf)
+
     @cached_property
     def orbitals(self) -> Orbitals:
         return Orbitals(self._mf)

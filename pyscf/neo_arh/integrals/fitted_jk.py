@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from pyscf import gto
+from pyscf import gto, lib
 
 from ..optim.manifold import Array, orthonormal_basis
-from .jk import JK, Builds, GetJK, copies, incremented
+from .jk import JK, Builds, GetJK, Request, copies, incremented
 from .pairs import Pairs
 from .resources import free_bytes, in_shares, ranges
 
@@ -35,15 +35,6 @@ Slabs = Callable[[float], Iterable[Array]]
 Halves = dict[int, list[Array]]
 
 
-class _Request(NamedTuple):
-    """The arguments of `get_jk` after the density."""
-
-    hermi: int = 1
-    with_j: bool = True
-    with_k: bool = True
-    omega: float | None = None
-
-
 class _Last(NamedTuple):
     dm: Array
     factors: list[Array]
@@ -51,7 +42,7 @@ class _Last(NamedTuple):
     result: JK
 
 
-def _contracted(tensor: Array, pairs: Pairs, dm: Array, exchange: Exchange, asked: _Request) -> JK:
+def _contracted(tensor: Array, pairs: Pairs, dm: Array, exchange: Exchange, asked: Request) -> JK:
     """In the precision of `tensor`, which may end in a column of zeros for dropped pairs."""
     stack = np.asarray(dm).reshape(-1, *pairs.index.shape)
     weights = np.zeros((len(stack), tensor.shape[1]), tensor.dtype)
@@ -61,12 +52,13 @@ def _contracted(tensor: Array, pairs: Pairs, dm: Array, exchange: Exchange, aske
     def accumulate(share: Sequence[slice]) -> tuple[Array, Array]:
         vj, vk = np.zeros(weights.shape), np.zeros(stack.shape)
         square = np.empty((int(length + 2) * asked.with_k, *pairs.index.shape), tensor.dtype)
-        for rows in share:
-            packed = tensor[rows]
-            if asked.with_j:
-                vj += np.array([(packed @ own) @ packed for own in weights])
-            if asked.with_k:
-                vk += exchange(rows, packed.take(pairs.index, 1, square[: len(packed)], "wrap"))
+        with lib.with_omp_threads(1):
+            for rows in share:
+                packed = tensor[rows]
+                if asked.with_j:
+                    vj += np.array([(packed @ own) @ packed for own in weights])
+                if asked.with_k:
+                    vk += exchange(rows, pairs.squared(packed, square[: len(packed)]))
         return vj, vk
 
     shares = in_shares(accumulate, ranges(len(tensor), length + 2))
@@ -85,7 +77,7 @@ class TensorJK:
 
     def _contract(self, exchange: Exchange, mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
         self._builds.fitted += 1
-        asked = _Request(*args, **kwargs)
+        asked = Request(*args, **kwargs)
         slabs = self._slabs(asked.omega or 0.0)
         shares = [_contracted(slab, self._pairs, dm, exchange, asked) for slab in slabs]
         vj, vk = (None if own[0] is None else sum(own) for own in zip(*shares, strict=True))
@@ -107,7 +99,7 @@ class FittedJK:
         self._pairs, self._source = pairs, source
         self._builds, self._max_memory = builds, max_memory
         self._tensors = {0.0: self._tensor(0.0)}
-        self._last: dict[_Request, _Last] = {}
+        self._last: dict[Request, _Last] = {}
 
     @staticmethod
     def size_in_bytes(pairs: Pairs, auxiliary: gto.Mole) -> float:
@@ -116,19 +108,19 @@ class FittedJK:
     def _tensor(self, omega: float) -> Array:
         """B, with a last column of zeros for the pairs that were left out."""
         if isinstance(self._source, gto.Mole):
-            return _whitened(self._pairs, self._source, omega, free_bytes(self._max_memory))
+            return whitened(self._pairs, self._source, omega, free_bytes(self._max_memory))
         slabs = list(self._source(omega))
-        tensor = np.zeros((sum(map(len, slabs)), self._pairs.size + 1), dtype=np.float32)
+        tensor = np.zeros((sum(map(len, slabs)), self._pairs.padded_size), dtype=np.float32)
         rows = [row for slab in slabs for row in slab]
 
         def copy(share: Sequence[int]) -> None:
             for k in share:
-                tensor[k, :-1] = rows[k].take(self._pairs.kept, mode="wrap")
+                tensor[k, : self._pairs.size] = rows[k].take(self._pairs.kept, mode="wrap")
 
         in_shares(copy, range(len(rows)))
         return tensor
 
-    def _contract(self, dm: Array, exchange: Exchange, asked: _Request) -> JK:
+    def _contract(self, dm: Array, exchange: Exchange, asked: Request) -> JK:
         self._builds.fitted += 1
         omega = asked.omega or 0.0
         if omega not in self._tensors:
@@ -141,7 +133,7 @@ class FittedJK:
 
     def for_density(self, occupied: Sequence[Array] | None) -> GetJK:
         def get_jk(mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
-            asked = _Request(*args, **kwargs)
+            asked = Request(*args, **kwargs)
             if occupied is None:
                 return self._contract(dm, _whole_exchange(dm, None, np.float32), asked)
             self._last[asked] = self._continued(np.array(dm), list(occupied), asked)
@@ -149,7 +141,7 @@ class FittedJK:
 
         return get_jk
 
-    def _continued(self, dm: Array, factors: list[Array], asked: _Request) -> _Last:
+    def _continued(self, dm: Array, factors: list[Array], asked: Request) -> _Last:
         last = self._last.pop(asked, None)
         if last is None or [f.shape for f in factors] != [f.shape for f in last.factors]:
             result = self._contract(dm, _whole_exchange(dm, factors, np.float32), asked)
@@ -169,7 +161,7 @@ class FittedJK:
         halves: dict[float | None, Halves | None] = {}
 
         def get_jk(lefts: Sequence[Array], mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
-            asked = _Request(*args, **kwargs)
+            asked = Request(*args, **kwargs)
             if asked.with_k and asked.omega not in halves:
                 halves[asked.omega] = self._room_for(occupied)
             known = halves.get(asked.omega)
@@ -189,8 +181,9 @@ def _rows(factors: Sequence[Array], precision: Any) -> list[Array]:
 
 
 def _half(rows: Array, tensor: Array) -> Array:
-    """sum_i C_ik B_Pij as a matrix with rows (P, k), given C^T."""
-    return (rows @ tensor).reshape(-1, tensor.shape[-1])
+    """sum_i C_ik B_Pij as a matrix with rows (k, P), given C^T."""
+    nao = tensor.shape[-1]
+    return (rows @ tensor.reshape(-1, nao).T).reshape(-1, nao)
 
 
 def _whole_exchange(dm: Array, occupied: Sequence[Array] | None, precision: Any) -> Exchange:
@@ -249,7 +242,8 @@ def _cross_exchange(
     return exchange
 
 
-def _whitened(pairs: Pairs, auxiliary: gto.Mole, omega: float, memory: float) -> Array:
+def whitened(pairs: Pairs, auxiliary: gto.Mole, omega: float, memory: float) -> Array:
+    """B in single precision, with a last column of zeros."""
     with pairs.mol.with_range_coulomb(omega or None), auxiliary.with_range_coulomb(omega or None):
         panels = _whitening_panels(auxiliary.intor("int2c2e", hermi=1))
         tensor = np.zeros((panels[-1][0].stop, pairs.size + 1), dtype=np.float32)

@@ -55,7 +55,8 @@ class Interaction:
     def _products(self, left: Array | None, right: Array | None) -> tuple[Array, Array]:
         def multiply(strips: Iterable[Piece]) -> tuple[Array, Array]:
             leading = () if left is None else left.shape[:-1]
-            by_row, by_column = np.zeros(self.shape[0]), np.zeros((*leading, self.shape[1]))
+            by_row = np.zeros((self.shape[0], *(() if right is None else right.shape[1:])))
+            by_column = np.zeros((*leading, self.shape[1]))
             for rows, columns, stored in strips:
                 values = stored.astype(float, copy=False)
                 if right is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +12,15 @@ from ..optim.manifold import Array
 
 JK = tuple[Any, Any]
 GetJK = Callable[..., JK]
+
+
+class Request(NamedTuple):
+    """The arguments of `get_jk` after the density."""
+
+    hermi: int = 1
+    with_j: bool = True
+    with_k: bool = True
+    omega: float | None = None
 
 
 @dataclass

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyscf import gto
+from pyscf import gto, lib
 from pyscf.df.incore import aux_e2
 
 from ..optim.manifold import Array
@@ -17,7 +17,10 @@ _SLAB_BYTES = 3e7
 
 
 def significant_shells(mol: gto.Mole, overlap: float) -> Array:
-    return mol.get_overlap_cond() < -np.log(overlap)
+    """PySCF's measure is small for a diffuse shell of high angular momentum, even with itself."""
+    decay = mol.get_overlap_cond()
+    own = np.maximum(np.diag(decay), 0) / 2
+    return decay - own - own[:, None] < -np.log(overlap)
 
 
 class Pairs:
@@ -34,6 +37,8 @@ class Pairs:
             )
         rows, columns = rows[self.kept], columns[self.kept]
         self.size = rows.size
+        #: With room for the zero that stands for the pairs left out.
+        self.padded_size = self.size + 1
         self._flat = rows * mol.nao + columns
         self._weights = np.where(rows == columns, 1.0, 2.0)
         #: The position of each pair in the list; one past the end if it was left out.
@@ -48,6 +53,12 @@ class Pairs:
         padded = np.zeros((*potential.shape[:-1], self.size + 1))
         padded[..., :-1] = potential
         return padded.take(self.index, axis=-1)
+
+    def squared(self, packed: Array, out: Array) -> Array:
+        """`unpack` without a copy, for rows that hold all pairs or end in a zero."""
+        if packed.dtype == float and packed.shape[1] == self.size:
+            return lib.unpack_tril(packed, out=out)
+        return packed.take(self.index, 1, out, "wrap")
 
     def three_index(
         self, auxiliary: gto.Mole, memory: float = np.inf
@@ -65,3 +76,17 @@ class Pairs:
             kept = self.kept[span] - offsets[first]
             yield span, slab if kept.size == slab.shape[1] else slab.take(kept, axis=1)
             first = last
+
+
+class SquarePairs(Pairs):
+    """All pairs in both orders, which take twice the memory and need no unpacking."""
+
+    def __init__(self, mol: gto.Mole) -> None:
+        super().__init__(mol)
+        self.kept = self.index.ravel()
+        self.size = self.padded_size = self.index.size
+        self.index = np.arange(self.size).reshape(self.index.shape)
+        self._flat, self._weights = self.index.ravel(), np.ones(self.size)
+
+    def squared(self, packed: Array, out: Array) -> Array:
+        return packed.reshape(out.shape)

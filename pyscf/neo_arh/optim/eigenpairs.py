@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .curvature import SMALLEST_SCALE, Curvature, probe_curvature
+from .curvature import Curvature, probe_curvature
 from .manifold import Array
 from .point import Operator
+from .scaling import SMALLEST_SCALE
 from .subspace import Subspace
 
 #: The lowest mode is converged until its eigenvalue has this relative error.
@@ -14,6 +15,8 @@ _MODE_ERROR = 1e-3
 _MODE_REFINEMENTS = 12
 #: A mode with this share of the lowest curvature may lead further down.
 _RIVAL = 0.5
+#: So many modes of an estimate are tried, converged to this residual.
+_GUESSED, _ROUGH = 3, 0.03
 
 
 def lowest_eigenpairs(
@@ -46,7 +49,7 @@ def lowest_eigenpairs(
             return values[:count], vectors[:, :count].T @ subspace.vectors
 
 
-def deepest_modes(found: Curvature, diagonal: Array) -> list[Curvature]:
+def deepest_modes(found: Curvature, diagonal: Array, rng: np.random.Generator) -> list[Curvature]:
     """After a probe has found an instability: the lowest mode, and those about as negative.
 
     The probe's own direction is a mixture that depends on its random start, and so would be the
@@ -57,6 +60,9 @@ def deepest_modes(found: Curvature, diagonal: Array) -> list[Curvature]:
     subspace = Subspace(found.hessian, diagonal.size)
     for rotation, product in found.explored:
         subspace.add(rotation, product)
+    if found.scaling and found.scaling.estimate:
+        for mode in lowest_eigenpairs(found.scaling.estimate, diagonal, _GUESSED, rng, _ROUGH)[1]:
+            subspace.add(mode)
     for remaining in range(_MODE_REFINEMENTS, -1, -1):
         values, vectors = subspace.ritz_pairs()
         residual = subspace.residual(vectors[:, 0], values[0])

@@ -12,6 +12,8 @@ from .subproblem import DavidsonSettings, Subproblem
 from .trust_region import POOR, Trial, round_off
 
 _REMEMBERED, _TOO_MANY_MISSES = 8, 5
+#: Over a longer step even the exact Hessian may mispredict.
+_QUADRATIC = 0.2
 
 
 class HessianModel(Protocol):
@@ -43,7 +45,7 @@ class NewtonStepper:
         self._model, self._settings, self._rng = model, settings, rng
         self._local_threshold = local_threshold
         self._solved: tuple[Point, Subproblem] | None = None
-        self._expected: tuple[float, float] | None = None
+        self._expected: tuple[float, Trial] | None = None
         self._misses: deque[bool] = deque(maxlen=_REMEMBERED)
 
     def _judge(self, point: Point, proposed: bool) -> None:
@@ -52,8 +54,9 @@ class NewtonStepper:
             self._misses.clear()
             self._model.distrust(False)
             return
-        origin, predicted = self._expected
-        self._misses.append(point.energy - origin > POOR * predicted + round_off(origin))
+        origin, (_, length, predicted) = self._expected
+        is_poor = point.energy - origin > POOR * (predicted or 0.0) + round_off(origin)
+        self._misses.append(is_poor and length < _QUADRATIC)
         if sum(self._misses) >= _TOO_MANY_MISSES:
             self._model.distrust(True)
 
@@ -79,5 +82,6 @@ class NewtonStepper:
             )
         local = point.gradient_norm < self._local_threshold and not cautious
         step, predicted = self._solved[1].solve(radius, local)
-        self._expected = point.energy, predicted
-        return Trial(point.moved(step), float(np.linalg.norm(step)), predicted)
+        trial = Trial(point.moved(step), float(np.linalg.norm(step)), predicted)
+        self._expected = point.energy, trial
+        return trial

@@ -76,8 +76,13 @@ class Point:
         _, speeds, directions = np.linalg.svd(moves, full_matrices=False)
         return directions[speeds > _BROKEN]
 
-    def _free(self, vectors: Array) -> Array:
+    def free(self, vectors: Array) -> Array:
+        """Without their parts in the directions that are held still."""
         return vectors - (vectors @ self.still.T) @ self.still if len(self.still) else vectors
+
+    @property
+    def densities(self) -> list[Array]:
+        return [block.densities for block in self.blocks]
 
     @cached_property
     def _whole_gradient(self) -> Array:
@@ -85,7 +90,7 @@ class Point:
 
     @cached_property
     def gradient(self) -> Array:
-        return self._free(self._whole_gradient)
+        return self.free(self._whole_gradient)
 
     @property
     def whole_gradient_norm(self) -> float:
@@ -98,7 +103,7 @@ class Point:
 
     def project(self, potentials: Mapping[int, Array]) -> Array:
         """The derivative of sum Tr(V D). Leading axes of the potentials are kept."""
-        return self._free(self._slopes(potentials))
+        return self.free(self._slopes(potentials))
 
     def _slopes(self, potentials: Mapping[int, Array]) -> Array:
         leading = next(iter(potentials.values())).shape[:-3]
@@ -121,21 +126,33 @@ class Point:
         whole, still = self.whole_hessian(responses), self.still
         if not len(still):
             return whole
-        return lambda vector: self._free(whole(self._free(vector))) + (still @ vector) @ still
+        return lambda vector: self.free(whole(self.free(vector))) + (still @ vector) @ still
 
     def whole_hessian(self, responses: Sequence[Response]) -> Operator:
         def product(vector: Array) -> Array:
             rotations = self.rotations(vector)
             results = [t.fock_curvature(x) for t, x in zip(self.tangents, rotations, strict=True)]
-            if responses:
-                lefts = [b.coeff @ x for b, x in zip(self.blocks, rotations, strict=True)]
-                for index, applied in summed([respond(lefts) for respond in responses]).items():
-                    results[index] += self.tangents[index].slope(applied)
-            return np.concatenate(
-                [t.coordinates(x) for t, x in zip(self.tangents, results, strict=True)]
-            )
+            return self._with_responses(results, responses, rotations)
 
         return product
+
+    def responded(self, responses: Sequence[Response], vector: Array) -> Array:
+        """The share of the responses alone in a product of the Hessian."""
+        rotations = self.rotations(vector)
+        return self._with_responses([0 * x for x in rotations], responses, rotations)
+
+    def lefts(self, rotations: Sequence[Array]) -> list[Array]:
+        return [block.coeff @ x for block, x in zip(self.blocks, rotations, strict=True)]
+
+    def _with_responses(
+        self, results: list[Array], responses: Sequence[Response], rotations: Sequence[Array]
+    ) -> Array:
+        lefts = self.lefts(rotations) if responses else []
+        for index, applied in summed([respond(lefts) for respond in responses]).items():
+            results[index] += self.tangents[index].slope(applied)
+        return np.concatenate(
+            [t.coordinates(x) for t, x in zip(self.tangents, results, strict=True)]
+        )
 
     def carrier(self, origin: Point, arrived: Sequence[Block]) -> Operator:
         """Brings tangent vectors from `origin` here, where its orbitals have become `arrived`.

@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+from ..energy.sketch import Sketch
 from ..energy.term import Role
 from ..energy.total import Energy
 from ..optim.manifold import Array
-from ..optim.point import Operator, Point
-from ..optim.secant import History, LowRank
+from ..optim.point import Operator, Point, Response
+from ..optim.secant import History, LowRank, Part
+
+
+class Estimate(NamedTuple):
+    """The responses that are not taken exactly: what has been learned, on top of a sketch."""
+
+    learned: LowRank
+    sketched: list[Response]
 
 
 class MixedHessian:
@@ -17,10 +26,13 @@ class MixedHessian:
     Args:
         energy: supplies the exact responses.
         choices: 'exact', 'arh' or 'off' for each role.
+        sketch: what is believed of the electrons' response until it has been learned.
     """
 
-    def __init__(self, energy: Energy, choices: Mapping[Role, str], history: History) -> None:
-        self.energy, self.history = energy, history
+    def __init__(
+        self, energy: Energy, choices: Mapping[Role, str], history: History, sketch: Sketch | None
+    ) -> None:
+        self.energy, self.history, self._sketch = energy, history, sketch
         present = {term.role for term in energy.terms}
         self._exact = {role for role in present if choices.get(role, "exact") == "exact"}
         self._learned = {role for role in present if choices.get(role) == "arh"}
@@ -28,30 +40,36 @@ class MixedHessian:
         self.learns = bool(self._learned)
         self.symmetric = history.symmetric or not self.learns
 
+    def _with_sketch(self, densities: Sequence[Array], parts: Sequence[Part]) -> list[Part]:
+        return [*parts, *(self._sketch.parts(densities) if self._sketch else ())]
+
+    def remember(self, densities: Sequence[Array], parts: Sequence[Part]) -> None:
+        self.history.add(densities, self._with_sketch(densities, parts))
+
     def observe(self, point: Point) -> None:
         if self.learns:
-            densities = [block.densities for block in point.blocks]
-            self.history.add(densities, self.energy.parts(point, self._learned))
+            self.remember(point.densities, self.energy.parts(point, self._learned))
 
     def distrust(self, distrusted: bool) -> None:
         # The paper's algorithm, whose history is not symmetric, has no such way out.
         self._distrusted = distrusted and self.history.symmetric
 
-    def learned(self, point: Point) -> LowRank | None:
-        """What has been learned of the Hessian at `point`, if that is symmetric and trusted."""
-        if self._distrusted or not (self.learns and self.symmetric):
-            return None
-        return self.history.model(point, self.energy.parts(point, self._learned))
+    def _estimate(self, point: Point) -> Estimate:
+        parts = self._with_sketch(point.densities, self.energy.parts(point, self._learned))
+        responses = self._sketch.responses(point.blocks) if self._sketch else []
+        return Estimate(self.history.model(point, parts), responses)
+
+    def learned(self, point: Point) -> Estimate | None:
+        """What is believed of the responses at `point`, if that is symmetric and trusted."""
+        is_useful = self.learns and self.symmetric and not self._distrusted
+        return self._estimate(point) if is_useful else None
 
     def hessian(self, point: Point) -> Operator:
         if self._distrusted:
             return point.hessian(self.energy.responses(point, self._exact | self._learned))
-        exact = point.hessian(self.energy.responses(point, self._exact))
+        exact = self.energy.responses(point, self._exact)
         if not self.learns:
-            return exact
-        left, right = self.history.model(point, self.energy.parts(point, self._learned))
-
-        def product(vector: Array) -> Array:
-            return exact(vector) + (right @ vector) @ left
-
-        return product
+            return point.hessian(exact)
+        (left, right), sketched = self._estimate(point)
+        unlearned = point.hessian([*exact, *sketched])
+        return lambda vector: unlearned(vector) + (right @ vector) @ left

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..energy.level import Level
+from ..energy.sketch import Sketch
 from ..energy.system import NuclearSystem, System
 from ..energy.term import NuclearTerm
 from ..energy.total import Energy
-from ..host.levels import Use
 from ..host.potential import Build, Potential
 from ..host.tags import Guess
 from ..integrals.jk import Builds
 from ..optim.manifold import Array, Block
 from ..optim.point import Point, summed
+from ..optim.scaling import along
+from ..optim.secant import LowRank
 from ..terms import NUCLEAR_TERMS, nuclear_terms
 from ..terms.electrons import Electrons
 
@@ -61,18 +62,16 @@ class Problem:
             self._levels.exact_jk,
         )
         wanted = approximate if two_level is None else two_level
-        self._use = self._levels.use() if wanted else Use.NOTHING
-        fitted = self._fitted_potential(Use.STEPS)
-        self.two_level, self._cheap_potential = fitted is not None, fitted or self.potential
+        kernels = self._levels.cheap() if wanted else None
+        self.two_level = kernels is not None
+        self._cheap_potential = self.host.potential(kernels) if kernels else self.potential
         self._exact_others, self._cheap_others = self._other_terms(approximate)
+        sketches = approximate and self.host.has_usual_integrals
+        self.sketch = Sketch(self.host) if sketches else None
         self._electrons = Electrons(system, self.potential)
         self.cheap = self.exact = self._energy(self.potential, self._exact_others)
         if self.two_level or self._cheap_others is not self._exact_others:
             self.cheap = self._energy(self._cheap_potential, self._cheap_others)
-
-    def _fitted_potential(self, use: Use) -> Potential | None:
-        kernels = self._levels.cheap(use) if self._use is use else None
-        return self.host.potential(kernels) if kernels else None
 
     def _energy(self, potential: Potential, others: Sequence[NuclearTerm]) -> Energy:
         is_exact = potential is self.potential
@@ -98,12 +97,6 @@ class Problem:
             system, Level(system, room, cheap.charges.with_electrons.bytes_stored)
         )
         return exact, [type(term)(system, cheap) if term.approximable else term for term in exact]
-
-    @cached_property
-    def checked(self) -> Energy:
-        """The energy whose responses the minimum check tries first."""
-        fitted = self._fitted_potential(Use.CHECK)
-        return self._energy(fitted, self._cheap_others) if fitted else self.cheap
 
     def hold_still(self, held: bool) -> None:
         """Whether new points keep the orientation of an atom or a linear molecule."""
@@ -150,8 +143,14 @@ class Problem:
         potentials = summed([contribution.potentials for contribution in found])
         return sum(contribution.energy for contribution in found), self.host.spin.joined(potentials)
 
-    def couplings(self, point: Point) -> dict[int, Array]:
-        return summed([term.couplings(point) for term in self.cheap.terms])
+    def couplings(self, point: Point) -> LowRank:
+        """The large off-diagonal parts of the Hessian that cost no J/K build."""
+
+        def products(moves: Array) -> Array:
+            own = np.array(list(map(point.hessian([]), moves)))
+            return sum((term.couplings(point, moves) for term in self._cheap_others), own)
+
+        return along(self.system.soft_moves(point), products, point.diagonal)
 
     def settle(self, point: Point) -> None:
         """Leave the mean field's side results, such as `scf_summary`, as they are at `point`."""

@@ -11,11 +11,11 @@ from ..optim.curvature import Curvature
 from ..optim.first_order import GeodesicStepper, RoothaanStepper
 from ..optim.newton import NewtonStepper
 from ..optim.point import Point
-from ..optim.secant import History, LowRank
+from ..optim.secant import History
 from ..optim.subproblem import DavidsonSettings
 from ..optim.trust_region import Goal, Move, Stepper, Stop, Trial, TrustRegion
 from .consistency import require_consistent
-from .hessian import MixedHessian
+from .hessian import Estimate, MixedHessian
 from .problem import Problem, Start
 from .progress import Progress
 from .scouts import way_down
@@ -58,9 +58,9 @@ class Run:
             Role.COUPLING: options.nuclear_hessian if options.hessian_coupling else "off",
         }
         self._method = method
-        self._model = MixedHessian(problem.cheap, self._choices, self._history)
+        self._model = MixedHessian(problem.cheap, self._choices, self._history, problem.sketch)
 
-    def _learned(self, point: Point) -> LowRank | None:
+    def _learned(self, point: Point) -> Estimate | None:
         return self._model.learned(point)
 
     def _stepper(self, size: int) -> Stepper:
@@ -120,7 +120,7 @@ class Run:
         return point, stop
 
     def _way_down(self, point: Point, saddle: Curvature, radius: float) -> Trial:
-        return way_down(self._problem, self._loop, point, saddle, radius)
+        return way_down(self._problem, self._loop, self._rng, point, saddle, radius)
 
     def _first_point(self, start: Start) -> Point:
         self._history.clear()
@@ -129,7 +129,7 @@ class Run:
         only_electrons_learn = self._choices[Role.NUCLEI] == "exact" and self._history.symmetric
         if start.guess is not None and only_electrons_learn:
             densities = self._host.spin.split(start.guess.dm)
-            self._history.add(list(densities.values()), start.guess.parts)
+            self._model.remember(list(densities.values()), start.guess.parts)
         problem = self._problem
         point = (problem.cheap if problem.two_level else problem.exact).evaluate(start.blocks)
         self._loop.stepper.observe(point, accepted=True, proposed=False)

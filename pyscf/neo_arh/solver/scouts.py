@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..optim.curvature import Curvature
 from ..optim.eigenpairs import deepest_modes
 from ..optim.point import Point
@@ -16,11 +18,16 @@ _GOAL = Goal(energy=1e-3, gradient=3e-2)
 
 
 def way_down(
-    problem: Problem, loop: TrustRegion, point: Point, saddle: Curvature, radius: float
+    problem: Problem,
+    loop: TrustRegion,
+    rng: np.random.Generator,
+    point: Point,
+    saddle: Curvature,
+    radius: float,
 ) -> Trial:
     """Along the lowest mode; or if it has rivals, to where the best of them leads."""
     log = problem.host.log
-    modes = deepest_modes(saddle, point.diagonal)[:_MOST_SCOUTS]
+    modes = deepest_modes(saddle, point.diagonal, rng)[:_MOST_SCOUTS]
     log.info("Saddle point, of curvature %s", ", ".join(f"{mode.value:.3g}" for mode in modes))
     trials = [escape(point, mode, radius) for mode in modes]
     if len(trials) == 1 or saddle.margin > -UNCLEAR:

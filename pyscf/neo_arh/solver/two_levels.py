@@ -44,7 +44,8 @@ class TwoLevels:
             point = self._minimised(problem.cheap, point, rough, stationary=False)
         best: Point | None = None
         while True:
-            exact = problem.exact.evaluate(point.blocks)
+            with verifier.measuring(point):
+                exact = problem.exact.evaluate(point.blocks)
             self.progress.exact = True
             loop.record(Move(point, exact, loop.radius, True))
             energy, matched = problem.cheap.matched(point, exact)

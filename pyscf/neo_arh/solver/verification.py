@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
-from ..optim.curvature import (
-    ZERO_MODE,
-    Curvature,
-    as_low_rank,
-    diagonal_scale,
-    probe_curvature,
-)
+from ..optim.curvature import ZERO_MODE, Curvature, probe_curvature
 from ..optim.manifold import Array
-from ..optim.point import Point
-from ..optim.secant import LowRank
+from ..optim.point import Operator, Point
+from ..optim.scaling import diagonal_scale
+from .hessian import Estimate
 from .problem import Problem
 
 #: While the cheap energy is minimised, a margin nearer to zero than this is left for the end.
 UNCLEAR = 5e-3
-#: The cheap level decides if its margin is this many times its measured error.
+#: The cheap level decides if its lowest eigenvalue is this many times its measured error.
 _SAFETY = 5.0
 #: With a larger error, the cheap level does not even know which modes are the soft ones.
 _USELESS = 0.1
@@ -29,8 +26,69 @@ _REACH = 0.3
 #: The screening of the exact products: for the size of the error, and for soft modes.
 _ROUGH, _FINE = 1e-7, 1e-9
 
-#: The exact Hessian less the cheap one, given a rotation and a screening threshold.
-Error = Callable[[Array, float], Array]
+
+class _CheapMinimum:
+    """A minimum on the cheap level, and whether that outweighs the level's error.
+
+    All is measured in the coordinates of the probe, where most eigenvalues are near one.
+    """
+
+    def __init__(
+        self, problem: Problem, point: Point, found: Curvature, rng: np.random.Generator
+    ) -> None:
+        assert found.scaling is not None
+        self.point, self.found = point, found
+        self._problem, self._rng, self._scaling = problem, rng, found.scaling
+        # Noise measures the Frobenius norm, which no eigenvalue's shift can exceed. With a mixture
+        # of the soft modes added, one product bounds their error too.
+        noise = rng.standard_normal(point.diagonal.size)
+        self.rotation = self._scaling.rotation(noise + self._mixture(self._modes(below=_USELESS)))
+
+    def _modes(self, below: float) -> Array:
+        """Of unit curvature, those that an error of this size would leave in doubt."""
+        modes = [mode / np.sqrt(own) for own, mode in self.found.soft if own <= _SAFETY * below]
+        return np.reshape(modes, (len(modes), self.point.diagonal.size))
+
+    def _mixture(self, modes: Array) -> Array:
+        return self._rng.choice([-1, 1], len(modes)) @ modes
+
+    @cached_property
+    def _hessians(self) -> Sequence[Operator]:
+        exact, cheap = self._problem.exact, self._problem.cheap
+        pairs = (exact, cheap), (cheap, exact)
+        return [self.point.hessian(one.responses_beyond(other, self.point)) for one, other in pairs]
+
+    def _error(self, rotation: Array, screening: float) -> Array:
+        true, modelled = self._hessians
+        with self._problem.exact_jk.direct(screening):
+            return self._scaling.transposed(true(rotation) - modelled(rotation))
+
+    @cached_property
+    def _first_error(self) -> Array:
+        return self._error(self.rotation, _ROUGH)
+
+    def overall_error(self) -> float:
+        return float(np.linalg.norm(self._first_error))
+
+    @cached_property
+    def is_confirmed(self) -> bool:
+        """By one exact product, or two."""
+        log, lowest, overall = self._problem.host.log, self.found.soft[0][0], self.overall_error()
+        log.info("Its margin = %.3g, and error < %.3g", lowest, overall)
+        if lowest > _SAFETY * overall or overall > _USELESS:
+            return lowest > _SAFETY * overall
+        # Only the soft modes are in doubt. The error among them counts in first order, and their
+        # coupling to the others in second.
+        modes = self._modes(overall)
+
+        def is_small(change: Array) -> bool:
+            share = np.linalg.norm(modes @ change) + change @ change / ((_SAFETY - 1) * overall)
+            log.info("Relative error of its %d soft modes < %.3g", len(modes), share)
+            return bool(_SAFETY * share < 1)
+
+        if is_small(self._first_error):
+            return True
+        return is_small(self._error(self._scaling.rotation(self._mixture(modes)), _FINE))
 
 
 class Verifier:
@@ -47,84 +105,70 @@ class Verifier:
         self,
         problem: Problem,
         rng: np.random.Generator,
-        learned: Callable[[Point], LowRank | None] = lambda point: None,
+        learned: Callable[[Point], Estimate | None] = lambda point: None,
     ) -> None:
         self._problem, self._rng, self._learned = problem, rng, learned
-        self._last: tuple[Point, Curvature] | None = None
+        self._minimum: _CheapMinimum | None = None
         self.settled, self._margin = True, np.inf
+
+    def _estimate(self, point: Point) -> Operator | None:
+        """All that is known of the Hessian without a build."""
+        left, right = self._problem.couplings(point)
+        learned, sketched = self._learned(point) or ((left[:0], right[:0]), [])
+        left, right = np.vstack([left, learned[0]]), np.vstack([right, learned[1]])
+        if not (len(left) or sketched):
+            return None
+        return lambda x: point.diagonal * x + point.responded(sketched, x) + (right @ x) @ left
 
     def _probe(self, point: Point, exact: bool) -> Curvature:
         problem = self._problem
-        hessian = point.hessian((problem.exact if exact else problem.checked).responses(point))
-        known = [as_low_rank(problem.couplings(point), point.diagonal.size), self._learned(point)]
-        left, right = (np.vstack([own[k] for own in known if own]) for k in (0, 1))
-        found = probe_curvature(hessian, point.diagonal, self._rng, (left, right))
+        hessian = point.hessian((problem.exact if exact else problem.cheap).responses(point))
+        found = probe_curvature(hessian, point.diagonal, self._rng, self._estimate(point))
         level = "exact" if exact else "fitted"
         problem.host.log.info("Softest curvature found (%s) = %.3g", level, found.value)
         return found
 
     def _cheap(self, point: Point) -> Curvature:
-        if self._last is not None:
-            probed, found = self._last
-            if found.margin > 0 and point.distance(probed) < _REACH * max(found.margin, UNCLEAR):
-                carried = point.carrier(probed, probed.blocks)
-                soft = [(margin, carried(rotation)) for margin, rotation in found.soft]
-                return found._replace(direction=carried(found.direction), soft=soft)
-        self._last = point, self._probe(point, exact=False)
-        return self._last[1]
+        known = self._minimum
+        if known and point.distance(known.point) < _REACH * max(known.found.margin, UNCLEAR):
+            return known.found
+        found = self._probe(point, exact=False)
+        is_minimum = found.settled and 0 < found.margin < np.inf
+        self._minimum = (
+            _CheapMinimum(self._problem, point, found, self._rng) if is_minimum else None
+        )
+        return found
 
     def clear_instability(self, point: Point) -> Curvature | None:
         """An instability that is worth following on the cheap level."""
         found = self._cheap(point)
         return found if found.margin < -UNCLEAR else None
 
-    def _error(self, point: Point) -> Error:
-        exact, cheap = self._problem.exact, self._problem.checked
-        true, modelled = (
-            point.hessian(one.responses_beyond(other, point))
-            for one, other in ((exact, cheap), (cheap, exact))
-        )
-
-        def error(rotation: Array, screening: float) -> Array:
-            with self._problem.exact_jk.direct(screening):
-                return true(rotation) - modelled(rotation)
-
-        return error
-
-    def _overall(self, point: Point, error: Error) -> float:
-        """A random vector measures the Frobenius norm, which no eigenvalue's shift can exceed."""
-        scale = diagonal_scale(point.diagonal)
-        noise = self._rng.standard_normal(scale.size)
-        return float(np.linalg.norm(scale * error(scale * noise, _ROUGH)))
+    @contextmanager
+    def measuring(self, point: Point) -> Iterator[None]:
+        """Around an exact build where a minimum was just found: they share their integrals."""
+        known, problem = self._minimum, self._problem
+        if known is None or known.point is not point:
+            yield
+            return
+        lefts = point.lefts(point.rotations(point.free(known.rotation)))
+        change = problem.host.spin.density_change(point.blocks, lefts)
+        with problem.exact_jk.bringing_along(change, _ROUGH):
+            yield
+            known.overall_error()
 
     def _is_confirmed(self, point: Point, found: Curvature) -> bool:
-        """Whether the cheap level's verdict outweighs its error, by one or two exact products."""
-        if found.margin < 0:
-            # A false instability would hide the true ones.
-            with self._problem.exact_jk.direct(_FINE):
-                product = point.hessian(self._problem.exact.responses(point))(found.direction)
-            shift = found.direction @ product - found.value
-            return bool(_SAFETY * shift < -found.value - ZERO_MODE)
-        error, scale = self._error(point), diagonal_scale(point.diagonal)
-        overall = self._overall(point, error)
-        self._problem.host.log.info("Its margin = %.3g, and error < %.3g", found.margin, overall)
-        if found.margin > _SAFETY * overall or overall > _USELESS:
-            return overall <= _USELESS
-        # Only the soft modes are in doubt. The error among them counts in first order, and their
-        # coupling to the others in second.
-        doubtful = [own for own in found.soft if own[0] <= _SAFETY * overall]
-        if not doubtful:
-            return False
-        modes = np.array([rotation / np.sqrt(margin) for margin, rotation in doubtful])
-        change = error(self._rng.choice([-1, 1], len(modes)) @ modes, _FINE)
-        beyond = np.sum((scale * change) ** 2) / ((_SAFETY - 1) * overall)
-        share = np.linalg.norm(modes @ change) + beyond
-        self._problem.host.log.info("Relative error of its %d soft modes = %.3g", len(modes), share)
-        return bool(_SAFETY * share < 1)
+        if found.margin >= 0:
+            return self._minimum is not None and self._minimum.is_confirmed
+        # A false instability would hide the true ones.
+        with self._problem.exact_jk.direct(_FINE):
+            product = point.hessian(self._problem.exact.responses(point))(found.direction)
+        shift = found.direction @ product - found.value
+        return bool(_SAFETY * shift < -found.value - ZERO_MODE)
 
     def instability(self, point: Point) -> Curvature | None:
         problem = self._problem
-        has_cheap = problem.checked is not problem.exact and point.diagonal.size
+        has_cheap = problem.cheap is not problem.exact and point.diagonal.size
         found = self._cheap(point) if has_cheap else None
         if found is None or not (found.settled and self._is_confirmed(point, found)):
             found = self._probe(point, exact=True)

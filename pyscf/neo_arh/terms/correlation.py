@@ -8,20 +8,23 @@ so those points are left out.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from pyscf.dft import libxc, numint
+from pyscf import gto, lib
+from pyscf.dft import gen_grid, libxc, numint
 from pyscf.grad.rks import grids_response_cc
 
 from ..energy.level import Level
 from ..energy.system import NuclearSystem
 from ..energy.term import Contribution, NuclearTerm, Switch
 from ..integrals.derivatives import by_center
-from ..integrals.resources import in_shares
+from ..integrals.resources import Result, in_shares
 from ..nuclei.group import Group
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Response, summed
@@ -33,7 +36,11 @@ FUNCTIONALS = {
     "18-2": "LDA_C_EPC18_2",
 }
 #: Proton densities that do not count, on the exact level and on the cheap one.
-NEGLIGIBLE, CHEAPLY_NEGLIGIBLE = 1e-13, 1e-9
+NEGLIGIBLE, CHEAPLY_NEGLIGIBLE = 1e-13, 1e-8
+#: A typical weight of a grid point.
+_VOLUME = 1e-2
+#: A ball's first radial step and the radius where steps start to grow, in widths of its functions.
+_STEP, _BEND, _DIRECTIONS = 0.33, 0.7, 86
 
 
 def functional_name(epc: Any) -> str | None:
@@ -46,12 +53,24 @@ def functional_name(epc: Any) -> str | None:
     return name
 
 
-def near(group: Group, coords: Array, negligible: float = NEGLIGIBLE) -> Array:
-    """The points where an orbital of the group can have any density."""
+def near(group: Group, coords: Array, weights: Array, negligible: float = NEGLIGIBLE) -> Array:
+    """The points that can hold any of a nucleus of the group."""
     basis = group.basis
     widest = min(basis.bas_exp(shell).min() for shell in range(basis.nbas))
-    squares = ((coords[:, None] - basis.atom_coords()) ** 2).sum(axis=2).min(axis=1)
-    return np.flatnonzero(2 * widest * squares < -np.log(negligible))
+    squares = cdist(coords, basis.atom_coords(), "sqeuclidean").min(axis=1)
+    return np.flatnonzero(abs(weights) * np.exp(-2 * widest * squares) > _VOLUME * negligible)
+
+
+def _ball(basis: gto.Mole) -> tuple[Array, Array]:
+    """A grid for one nucleus alone: smaller than its share of a coarse one, and more accurate."""
+    exponents = np.concatenate(basis.bas_exps())
+    step, bend = _STEP / np.sqrt(exponents.max()), _BEND / np.sqrt(exponents.min())
+    reach = np.sqrt(-np.log(CHEAPLY_NEGLIGIBLE) / exponents.min() / 2)
+    # Even steps in an odd function of the radius integrate Gaussians with an exponential rate.
+    nodes = np.arange(step / 2, bend * np.arcsinh(reach / bend), step) / bend
+    radii, sphere = bend * np.sinh(nodes), gen_grid.MakeAngularGrid(_DIRECTIONS)
+    coords = basis.atom_coord(0) + np.multiply.outer(radii, sphere[:, :3]).reshape(-1, 3)
+    return coords, np.outer(4 * np.pi * step * np.cosh(nodes) * radii**2, sphere[:, 3]).ravel()
 
 
 class Local(NamedTuple):
@@ -107,75 +126,99 @@ class ElectronProtonCorrelation(NuclearTerm):
         self._stored: dict[Group, _Patch] = {}
 
     @cached_property
-    def _points(self) -> dict[Group, Array]:
-        return {group: near(group, self._grids.coords, self._negligible) for group in self._groups}
+    def _points(self) -> dict[Group, tuple[Array, Array]]:
+        """Coordinates and weights."""
+        grids, found = self._grids, {}
+        for group in self._groups:
+            is_ball = self.level.cheap and group.basis.natm == 1
+            coords, weights = _ball(group.basis) if is_ball else (grids.coords, grids.weights)
+            kept = near(group, coords, weights, self._negligible)
+            found[group] = coords[kept], weights[kept]
+        return found
 
     @cached_property
     def _is_stored(self) -> bool:
         nao = self.system.mol.nao
-        size = 8.0 * sum(p.size * (nao + group.basis.nao) for group, p in self._points.items())
+        size = 8.0 * sum(w.size * (nao + g.basis.nao) for g, (_, w) in self._points.items())
         return size < self.level.memory / 4
+
+    def _nuclear_values(self, group: Group) -> Array:
+        if group in self._stored:
+            return self._stored[group].nuclear
+        return numint.eval_ao(group.basis, self._points[group][0])
 
     def _patch(self, group: Group) -> _Patch:
         if group in self._stored:
             return self._stored[group]
-        points = self._points[group]
-        coords, bases = self._grids.coords[points], (self._grids.mol, group.basis)
-        values = (np.ascontiguousarray(numint.eval_ao(basis, coords)) for basis in bases)
-        patch = _Patch(self._grids.weights[points], *values)
+        coords, weights = self._points[group]
+        electronic = numint.eval_ao(self._grids.mol, coords)
+        patch = _Patch(weights, electronic, self._nuclear_values(group))
         if self._is_stored:
             self._stored[group] = patch
         return patch
 
     def _local(self, group: Group, blocks: Sequence[Block]) -> tuple[_Patch, Local]:
-        """The functional, with the patch cut down to the points that it kept."""
+        """The functional times the weights, on all points of the patch."""
         patch = self._patch(group)
         protons = density_on_grid(patch.nuclear, [blocks[index] for index in group.members])
         electrons = density_on_grid(patch.electronic, [blocks[k] for k in self._spin.indices])
-        local = functional(self._epc, electrons, protons, self._negligible)
-        return _Patch(*(array[local.kept] for array in patch)), local
+        kept, *found = functional(self._epc, electrons, protons, self._negligible)
+        weighted = [np.zeros((*own.shape[:-1], patch.weights.size)) for own in found]
+        for whole, own in zip(weighted, found, strict=True):
+            whole[..., kept] = own * patch.weights[kept]
+        return patch, Local(kept, *weighted)
+
+    def _for_groups(self, work: Callable[[Group], Result], groups: Sequence[Group]) -> list[Result]:
+        def for_share(share: Sequence[Group]) -> dict[Group, Result]:
+            with lib.with_omp_threads(1):
+                return {group: work(group) for group in share}
+
+        found = ChainMap(*in_shares(for_share, groups))
+        return [found[group] for group in groups]
 
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
-        energy, on_electrons = 0.0, np.zeros_like(blocks[0].overlap)
-        potentials: ByBlock = {}
-        kernels: dict[int, tuple[Array, Array]] = {}
-        for group in self._groups:
+        kernels: dict[int, tuple[Group, Array]] = {}
+
+        def of_group(group: Group) -> tuple[float, ByBlock]:
             patch, local = self._local(group, blocks)
-            energy += float(patch.weights @ local.energy)
-            on_electrons += _matrix(patch.electronic, patch.weights * local.first[0])
-            potentials |= group.for_each_spin(
-                _matrix(patch.nuclear, patch.weights * local.first[1])
-            )
-            kernels |= dict.fromkeys(
-                group.members, (patch.nuclear, patch.weights * local.second[2])
-            )
+            kernels.update(dict.fromkeys(group.members, (group, local.second[2])))
+            on_electrons = self._spin.on_blocks(_matrix(patch.electronic, local.first[0]))
+            on_nuclei = group.for_each_spin(_matrix(patch.nuclear, local.first[1]))
+            return float(local.energy.sum()), on_electrons | on_nuclei
 
         def self_response(index: int, orbitals: Array) -> Array | None:
             if index not in kernels:
                 return None
-            values, kernel = kernels[index]
+            group, kernel = kernels[index]
+            values = self._nuclear_values(group)
             return np.array([_matrix(values, 2 * kernel * phi**2) for phi in (values @ orbitals).T])
 
-        potentials |= self._spin.on_blocks(on_electrons)
+        found = self._for_groups(of_group, self._groups)
+        energy, potentials = sum(own[0] for own in found), summed([own[1] for own in found])
         return Contribution(energy, potentials, self_response=self_response)
 
     def _patch_response(self, group: Group, blocks: Sequence[Block]) -> Response:
+        """On the cheap level in single precision, which halves its time."""
         patch, local = self._local(group, blocks)
-        kernel = (patch.weights * local.second)[[[0, 1], [1, 2]]]
-        species = [(patch.electronic, self._spin.indices), (patch.nuclear, tuple(group.members))]
-        orbitals = {k: values @ blocks[k].occupied for values, indices in species for k in indices}
+        precision = np.float32 if self.level.cheap else float
+        kernel = local.second[[[0, 1], [1, 2]]]
+        species = [
+            (patch.electronic.astype(precision, copy=False), self._spin.indices),
+            (patch.nuclear, tuple(group.members)),
+        ]
+        orbitals = {k: _times(values, blocks[k].occupied) for values, own in species for k in own}
 
         def response(lefts: Sequence[Array]) -> ByBlock:
-            changes = [
-                sum(
-                    2 * (values @ lefts[k] * orbitals[k]) @ blocks[k].occupations[0]
-                    for k in indices
-                )
-                for values, indices in species
-            ]
+            changes = np.zeros((2, patch.weights.size))
+            for change, (values, indices) in zip(changes, species, strict=True):
+                for k in (k for k in indices if lefts[k].any()):
+                    moved = _times(values, 2 * lefts[k] * blocks[k].occupations.sum(axis=0))
+                    change += np.einsum("gi,gi->g", moved, orbitals[k])
             potentials = np.einsum("stg,tg->sg", kernel, changes)
             return {
-                k: (values.T @ (potential[:, None] * orbitals[k]))[None]
+                k: (values.T @ (potential.astype(values.dtype)[:, None] * orbitals[k]))[
+                    None
+                ].astype(float)
                 for (values, indices), potential in zip(species, potentials, strict=True)
                 for k in indices
             }
@@ -183,14 +226,17 @@ class ElectronProtonCorrelation(NuclearTerm):
         return response
 
     def response(self, blocks: Sequence[Block]) -> Response:
-        if not self._is_stored:
-            return lambda lefts: summed(
-                [self._patch_response(g, blocks)(lefts) for g in self._groups]
-            )
-        patches = [self._patch_response(group, blocks) for group in self._groups]
-        return lambda lefts: summed(
-            in_shares(lambda share: summed([r(lefts) for r in share]), patches)
-        )
+        make: Callable[[Group], Response] = partial(self._patch_response, blocks=blocks)
+        groups = self._groups
+        if self._is_stored:
+            make = dict(zip(groups, self._for_groups(make, groups), strict=True)).__getitem__
+
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            electrons = any(lefts[k].any() for k in self._spin.indices)
+            moved = [g for g in groups if electrons or any(lefts[k].any() for k in g.members)]
+            return summed(self._for_groups(lambda group: make(group)(lefts), moved))
+
+        return response
 
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
         mol, electrons = self.system.mol, self._spin.total_density(blocks)
@@ -199,7 +245,7 @@ class ElectronProtonCorrelation(NuclearTerm):
             for group in self._groups:
                 protons = group.densities(blocks).sum(axis=0)
                 species = [(mol, electrons, range(mol.natm)), (group.basis, protons, group.centers)]
-                if (points := near(group, part.coords)).size:
+                if (points := near(group, part.coords, part.weights)).size:
                     self._add_derivative(gradient, part, points, species)
         return gradient
 
@@ -240,4 +286,12 @@ def _grid_parts(grids: Any, moving: bool) -> Iterator[_GridPart]:
 
 
 def _matrix(values: Array, weights: Array) -> Array:
+    """A weight of one sign, as those of the potentials are, halves the work."""
+    if (weights <= 0).all():
+        scaled = values * np.sqrt(-weights)[:, None]
+        return -(scaled.T @ scaled)
     return values.T @ (weights[:, None] * values)
+
+
+def _times(values: Array, orbitals: Array) -> Array:
+    return values @ orbitals.astype(values.dtype)

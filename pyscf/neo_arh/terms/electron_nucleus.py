@@ -16,9 +16,6 @@ from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Point, Response, summed
 from ..optim.secant import Form, Part
 
-#: With more nuclei, finding their couplings takes as long as the builds that they save.
-_FEW_NUCLEI = 6
-
 
 class ElectronsWithNuclei(NuclearTerm):
     name = "electron_nucleus"
@@ -59,17 +56,13 @@ class ElectronsWithNuclei(NuclearTerm):
 
         return response
 
-    def couplings(self, point: Point) -> dict[int, Array]:
-        """Those of the three softest modes of each nucleus: its moves, which electrons follow."""
-        nuclei, is_stored = self.system.nuclei, self.level.charges.with_electrons.bytes_stored
-        if nuclei.pinned or len(nuclei.list) > _FEW_NUCLEI or not is_stored:
-            return {}
-        hessian, couplings = point.hessian([self.response(point.blocks)]), {}
-        for index in (index for group in nuclei.groups for index in group.members):
-            span, count = point.slices[index], 3 * point.blocks[index].nocc
-            for mode in span.start + np.argsort(point.diagonal[span])[:count]:
-                couplings[mode] = hessian(np.eye(1, point.diagonal.size, mode)[0])
-        return couplings
+    def couplings(self, point: Point, moves: Array) -> Array:
+        """All in one pass over the integrals."""
+        charges, spin = self.level.charges, self.system.spin
+        nuclei = charges.moving(point.blocks)
+        changes = np.array([nuclei.coefficients(point.lefts(point.rotations(x))) for x in moves])
+        by_pair = charges.with_electrons.times(changes.T).T
+        return np.array([point.project(spin.on_blocks(-charges.pairs.unpack(v))) for v in by_pair])
 
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
         mol, electrons = self.system.mol, self.system.spin.total_density(blocks)

@@ -1,0 +1,77 @@
+"""A very cheap guess at the response of the electrons, which a secant model then corrects.
+
+It is no part of any energy, so a poor one can cost builds but cannot change a result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..host.view import Host
+from ..integrals.sketch import SketchedCoulomb, SketchedExchange
+from ..optim.manifold import Array, Block
+from ..optim.point import ByBlock, Response
+from ..optim.secant import Form, Part
+from .term import applied, density_changes
+
+#: The weight of the Coulomb response, with exact exchange and with semilocal exchange, which
+#: cancels some of it. Below one, what is left to learn stays definite in spite of round-off.
+_WITH_EXACT, _WITH_LOCAL = 0.95, 0.65
+
+
+class Sketch:
+    """Coulomb and exchange for the electronic blocks of a molecule."""
+
+    def __init__(self, host: Host) -> None:
+        self._spin, shares = host.spin, host.exchange_shares
+        self._weight = float(np.interp(shares[np.inf], (0, 1), (_WITH_LOCAL, _WITH_EXACT)))
+        self._coulomb = SketchedCoulomb(host.mol, host.free_bytes())
+        shares = {omega: -share / self._spin.occupancy for omega, share in shares.items() if share}
+        overlap = host.orbitals.overlap
+        self._exchange = SketchedExchange(host.mol, overlap, shares) if shares else None
+        self._last: tuple[Array, Array] | None = None
+
+    def _continued_coulomb(self, dm: Array) -> Array:
+        """The last one plus an increment, so that round-off shrinks with the step."""
+        last_dm, last = self._last or (0.0, 0.0)
+        self._last = dm, last + self._weight * self._coulomb(dm - last_dm)
+        return self._last[1]
+
+    def parts(self, densities: Sequence[Array]) -> list[Part]:
+        """Its potentials with the other sign, for a secant model.
+
+        That learns what the fit of J lacks, and replaces K along the steps, as BFGS does.
+        """
+        spin = self._spin
+        coulomb = -self._continued_coulomb(spin.total(spin.joined(densities)))
+        parts = [Part("coulomb", Form.DEFINITE, spin.indices, spin.on_blocks(coulomb))]
+        if self._exchange is None:
+            return parts
+        return parts + [
+            Part(f"sketched exchange {k}", Form.DEFINITE, (k,), {k: -self._exchange(densities[k])})
+            for k in spin.indices
+        ]
+
+    def responses(self, blocks: Sequence[Block]) -> list[Response]:
+        spin, exchange = self._spin, self._exchange
+
+        def of_coulomb(lefts: Sequence[Array]) -> ByBlock:
+            change = spin.total(spin.density_change(blocks, lefts))
+            return applied(spin.on_blocks(self._weight * self._coulomb(change)), blocks)
+
+        if exchange is None:
+            return [of_coulomb]
+        root = exchange.root
+        loewdin = [replace(blocks[k], coeff=root @ blocks[k].occupied) for k in spin.indices]
+
+        def of_exchange(lefts: Sequence[Array]) -> ByBlock:
+            changes = density_changes(
+                loewdin, [root @ lefts[k] for k in spin.indices], spin.indices
+            )
+            potentials = {k: exchange.repulsion * change for k, change in changes.items()}
+            return {k: root @ own for k, own in applied(potentials, loewdin).items()}
+
+        return [of_coulomb, of_exchange]
