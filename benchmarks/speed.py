@@ -2,8 +2,8 @@
 
 Each calculation has a process of its own. We run with the default threads. A baseline that takes
 seconds gets the best of three thread settings; a longer one, which is all integrals, gets
-OpenMP threads and a serial BLAS. Short runs are repeated in turns, so that a busy spell of the
-machine hits all alike, and the fastest counts.
+OpenMP threads and a serial BLAS. Runs of under a minute are repeated in turns, so that a busy spell
+of the machine hits all alike, and each ratio is the median over those rounds.
 """
 
 import json
@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from common import geometry, header, output_folder, parser, row
@@ -19,8 +20,8 @@ PHASES = ("exact J/K", "fitted J/K", "nuclear")
 SERIAL_BLAS = {"OPENBLAS_NUM_THREADS": "1"}
 OTHER_THREADS = ({}, {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
 SHORT = 10
-#: The rounds of repeats for a job whose baseline takes less than so many seconds.
-ROUNDS = {0.3: 12, 2: 6, SHORT: 1}
+#: The rounds for a job whose baseline takes less than so many seconds.
+ROUNDS = {0.3: 11, 2: 7, 60: 3}
 
 
 class Job(NamedTuple):
@@ -44,10 +45,6 @@ QUICK_JOBS = ("h3o+", "h5o2+")
 SERIES = {5: "h5o2+", 13: "h13o6+", 43: "h43o21+"}
 
 
-def fastest(*runs):
-    return min(runs, key=lambda run: run["seconds"])
-
-
 class Bench:
     def __init__(self, args):
         self._args, self._baselines = args, {}
@@ -69,7 +66,7 @@ class Bench:
             runs += [self.once(program, job, threads) for threads in OTHER_THREADS]
         if runs[0]["seconds"] < SHORT / 5:
             runs += [self.once(program, job, run["threads"]) for run in runs]
-        return fastest(*runs)
+        return min(runs, key=lambda run: run["seconds"])
 
     def baseline(self, program, job):
         # To PySCF, the NEO job and the ordinary one on the same molecule are the same.
@@ -80,7 +77,6 @@ class Bench:
 
     def measure(self, job):
         runs = {"ours": self.once("ours", job, recompute=True)}
-        error = runs["ours"]["error"]
         if job.spin:
             runs["base"] = self.baseline("build", job)
         else:
@@ -90,11 +86,19 @@ class Bench:
                 if self._args.fork and job.method == "NEO-HF":
                     runs["fork"] = self.baseline("fork", job)
         seconds = runs["base"]["seconds"]
-        rounds = max((n for limit, n in ROUNDS.items() if seconds < limit), default=0)
-        for _ in range(0 if self._args.quick else rounds):
-            for key, run in runs.items():
-                runs[key] = fastest(run, self.once(run["program"], job, run["threads"]))
-        runs["ours"]["error"] = error
+        count = max((n for limit, n in ROUNDS.items() if seconds < limit), default=1)
+        # A baseline that is the best of several trials is too lucky to be counted.
+        rounds = [runs] if self._args.quick or job.spin or seconds >= SHORT else []
+        while len(rounds) < (1 if self._args.quick or job.spin else count):
+            rounds.append({k: self.once(r["program"], job, r["threads"]) for k, r in runs.items()})
+        runs = {
+            key: run
+            | {
+                "ratio": median(own[key]["seconds"] / own["base"]["seconds"] for own in rounds),
+                "median": median(own[key]["seconds"] for own in rounds),
+            }
+            for key, run in runs.items()
+        }
         if not self._args.no_quarter:
             runs["quarter"] = self.once("ours", job._replace(max_memory=job.max_memory // 4))
         return runs
@@ -115,10 +119,9 @@ class Bench:
 
 
 def report(name, runs):
-    ours, base = runs["ours"], runs["base"]["seconds"]
+    ours, base = runs["ours"], runs["base"]["median"]
     ratios = [
-        f"{runs[key]['seconds'] / base:.2f}" if key in runs else ""
-        for key in ("ours", "newton", "fork")
+        f"{runs[key]['ratio']:.2f}" if key in runs else "" for key in ("ours", "newton", "fork")
     ]
     shares = [ours["phases"].get(phase, 0) / ours["seconds"] for phase in PHASES]
     quarter = runs.get("quarter")
@@ -149,7 +152,7 @@ def draw(measured, path):
         ("ours", "NEO-HF, .arh() with the minimum check"),
     ]:
         if points := [
-            (protons[n], measured[n][key]["seconds"]) for n in names if key in measured[n]
+            (protons[n], measured[n][key]["median"]) for n in names if key in measured[n]
         ]:
             ax.semilogy(*zip(*points, strict=True), "o-", label=label, lw=3 if key == "ours" else 1)
     ax.set(

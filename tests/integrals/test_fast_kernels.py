@@ -8,8 +8,10 @@ import pyscf.neo_arh  # noqa: F401
 from pyscf import df, dft, lib, scf
 from pyscf.neo_arh.integrals import grid_xc
 from pyscf.neo_arh.integrals.fitted_jk import FittedJK
+from pyscf.neo_arh.integrals.grids import built
 from pyscf.neo_arh.integrals.jk import Builds
-from pyscf.neo_arh.integrals.pairs import Pairs
+from pyscf.neo_arh.integrals.pairs import CHEAP_OVERLAP, Pairs
+from pyscf.neo_arh.integrals.sketch import SketchedCoulomb, SketchedExchange
 
 #: So far apart that most strips of the grid see only some of the functions.
 DISTANT = WATER + "; Li 0 0 9; H 0 0 10.6"
@@ -80,3 +82,29 @@ def test_increments_in_single_precision_keep_the_energy_smooth(max_memory):
     # An offset of the potential must enter the energy as a fixed potential would.
     change = (np.tensordot(after, new) - np.tensordot(before, dm)) / 2
     assert change == pytest.approx(np.tensordot(before, new - dm), abs=1e-12)
+
+
+def test_a_grid_has_pyscfs_points_and_a_mask_that_fits_them():
+    mol = plain(DISTANT)
+    ours, theirs = built(dft.Grids(mol).set(level=0)), dft.Grids(mol).set(level=0).build()
+    rows = [np.unique(np.column_stack([g.coords, g.weights]), axis=0) for g in (ours, theirs)]
+    assert np.array_equal(*rows)
+    dm = scf.RHF(mol).get_init_guess()
+    energies = [dft.RKS(mol).set(grids=grids).energy_tot(dm) for grids in (ours, theirs)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-11)
+
+
+def test_no_pair_of_diffuse_functions_that_overlap_is_left_out():
+    shells = [[0, [1.0, 1.0]], [2, [0.02, 1.0]], [3, [0.01, 1.0]], [4, [0.02, 1.0]]]
+    mol = plain("He 0 0 0; He 0 1 5", basis=shells)
+    pairs = Pairs(mol, CHEAP_OVERLAP)
+    assert abs(mol.intor("int1e_ovlp")[pairs.index == pairs.size]).max() < CHEAP_OVERLAP
+
+
+def test_the_sketch_has_the_size_of_the_true_response_to_a_valence_excitation():
+    mf = scf.RHF(plain(basis="def2-svp")).run()
+    mol, coeff = mf.mol, mf.mo_coeff
+    change = np.outer(coeff[:, 3], coeff[:, 5]) + np.outer(coeff[:, 5], coeff[:, 3])
+    sketches = SketchedCoulomb(mol, np.inf), SketchedExchange(mol, mf.get_ovlp(), {np.inf: 1.0})
+    for sketch, true in zip(sketches, mf.get_jk(dm=change), strict=True):
+        assert 0.5 < np.vdot(change, sketch(change)) / np.vdot(change, true) < 1.3

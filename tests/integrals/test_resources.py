@@ -1,9 +1,11 @@
+import gc
+
 import pytest
-from molecules import plain
+from molecules import plain, quantum
 from threadpoolctl import threadpool_info
 
-import pyscf.neo_arh  # noqa: F401
-from pyscf import lib, scf
+from pyscf import dft, lib, scf
+from pyscf import neo_arh as neo
 from pyscf.neo_arh.integrals import resources
 
 
@@ -26,3 +28,23 @@ def test_thread_settings_are_left_as_found():
             scf.RHF(plain()).arh().run(callback=interrupt)
         assert during == [{1}, 2] and blas_threads() == {2}
         assert all(library in threadpool_info() for library in before)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dft.RKS(plain(), xc="b3lyp").density_fit().PCM(),
+        lambda: neo.KS(quantum(), "b3lyp", "17-2"),
+    ],
+)
+def test_a_run_frees_its_tables_without_the_garbage_collector(make):
+    mf = make().arh()
+    gc.collect()
+    gc.disable()
+    try:
+        mf.run(two_level=True)
+        modules = {type(own).__module__ for own in gc.get_objects()}
+    finally:
+        gc.enable()
+    tables = ("fitted_jk", "grid_xc", "interaction", "sketch")
+    assert not modules & {f"pyscf.neo_arh.integrals.{name}" for name in tables}

@@ -5,11 +5,12 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from pyscf.neo_arh.optim.curvature import as_low_rank, probe_curvature
+from pyscf.neo_arh.optim.curvature import probe_curvature
 from pyscf.neo_arh.optim.eigenpairs import deepest_modes, lowest_eigenpairs
 from pyscf.neo_arh.optim.manifold import Block
 from pyscf.neo_arh.optim.newton import NewtonStepper
 from pyscf.neo_arh.optim.point import Point
+from pyscf.neo_arh.optim.scaling import along
 from pyscf.neo_arh.optim.secant import Form, History, Part
 from pyscf.neo_arh.optim.subproblem import DavidsonSettings, Subproblem
 from pyscf.neo_arh.optim.trust_region import Goal, Stop, TrustRegion
@@ -106,21 +107,19 @@ def test_known_couplings_shorten_the_probe_and_wrong_ones_do_not_mislead_it(rng,
     scaled[:6, 6:] = scaled[6:, :6].T
     hessian = scaled * np.sqrt(np.outer(diagonal, diagonal))
 
-    def products(columns):
-        calls = []
-        found = probe_curvature(
-            lambda x: calls.append(x) or hessian @ x,
-            diagonal,
-            rng,
-            as_low_rank(dict(enumerate(columns)), 300),
-        )
+    def products(believed=None):
+        calls, estimate = [], None
+        if believed is not None:
+            left, right = along(np.eye(6, 300), lambda moves: moves @ believed, diagonal)
+            estimate = (np.diag(diagonal) + left.T @ right).dot
+        found = probe_curvature(lambda x: calls.append(x) or hessian @ x, diagonal, rng, estimate)
         assert (found.margin < 0) == (np.linalg.eigvalsh(hessian)[0] < 0) == (strength > 1)
         assert found.value == pytest.approx(found.direction @ hessian @ found.direction, abs=1e-9)
         return len(calls)
 
-    plain, helped = products([]), products(hessian[:6])
+    plain, helped = products(), products(hessian)
     assert strength > 1 or helped < 0.7 * plain
-    assert products(rng.standard_normal((6, 300))) and products(np.zeros((6, 300)))
+    assert products(symmetric(rng, 300)) and products(np.zeros((300, 300)))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -130,7 +129,7 @@ def test_the_deepest_mode_is_the_lowest_eigenvector_from_any_start(seed):
     basis = scipy.linalg.expm(0.03 * (lambda m: m - m.T)(rng.standard_normal((80, 80))))
     hessian = basis * values @ basis.T
     diagonal = abs(np.diag(hessian))
-    modes = deepest_modes(probe_curvature(hessian.dot, diagonal, rng), diagonal)
+    modes = deepest_modes(probe_curvature(hessian.dot, diagonal, rng), diagonal, rng)
     assert abs(modes[0].direction @ basis[:, 0]) > 0.98 and 1 < len(modes) <= 3
     assert [m.value for m in modes] == pytest.approx(
         [m.direction @ hessian @ m.direction for m in modes]

@@ -98,9 +98,9 @@ def test_the_basin_does_not_depend_on_the_seed(seed):
 def test_a_rival_mode_that_leads_further_down_is_taken(monkeypatch):
     deepest = scouts.deepest_modes
 
-    def behind_a_poor_mode(found, diagonal):
+    def behind_a_poor_mode(found, diagonal, rng):
         stiff = found._replace(direction=np.eye(diagonal.size)[diagonal.argmax()])
-        return [stiff, *deepest(found, diagonal)]
+        return [stiff, *deepest(found, diagonal, rng)]
 
     monkeypatch.setattr(scouts, "deepest_modes", behind_a_poor_mode)
     restricted = scf.RHF(plain(STRETCHED_HYDROGEN)).run(conv_tol=1e-12)

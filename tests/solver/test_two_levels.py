@@ -3,13 +3,15 @@ import re
 
 import numpy as np
 import pytest
-from molecules import AMIDOGEN, HYDROGEN, STRETCHED_HYDROGEN, plain, quantum
+from molecules import AMIDOGEN, HYDROGEN, HYDROGEN_FLUORIDE, STRETCHED_HYDROGEN, plain, quantum
 
 from pyscf import dft, scf
 from pyscf import neo_arh as neo
 from pyscf.neo_arh.host import exact_jk, levels
+from pyscf.neo_arh.host.view import Host
 from pyscf.neo_arh.integrals.fitted_jk import FittedJK
 from pyscf.neo_arh.integrals.jk import Builds
+from pyscf.neo_arh.integrals.sketch import SketchedExchange
 from pyscf.neo_arh.optim.curvature import Curvature
 from pyscf.neo_arh.solver import verification
 
@@ -45,7 +47,7 @@ def test_fitted_objects_and_range_separation():
         assert make().arh().run(two_level=True).e_tot == pytest.approx(make().kernel(), abs=1e-8)
 
 
-def test_a_useless_levels_is_given_up(monkeypatch):
+def test_a_useless_level_is_given_up(monkeypatch):
     tensor = FittedJK._tensor
     monkeypatch.setattr(FittedJK, "_tensor", lambda *args: 0.2 * tensor(*args))
     mf = scf.RHF(plain()).arh().run(two_level=True)
@@ -70,29 +72,7 @@ def test_the_level_is_chosen_by_itself(monkeypatch):
         overridden.arh().run(two_level=True)
 
 
-@pytest.mark.parametrize("name", ["UHF", "NEO"])
-def test_a_medium_system_is_checked_on_the_cheap_level_alone(monkeypatch, name):
-    monkeypatch.setattr(levels, "_SMALL_FOR_CHECK", 10)
-    checked, unchecked = (CASES[name]().arh().run(verify_minimum=v) for v in (True, False))
-    assert checked.converged and checked.e_tot == pytest.approx(unchecked.e_tot, abs=1e-10)
-    assert checked.builds.exact == unchecked.builds.exact + ERROR_PRODUCT
-    assert checked.builds.fitted and not unchecked.builds.fitted
-    assert not CASES[name]().arh().run(two_level=False).builds.fitted
-
-
-def test_the_fitted_check_leaves_a_saddle_and_spares_given_integrals(monkeypatch):
-    monkeypatch.setattr(levels, "_SMALL_FOR_CHECK", 10)
-    mol = plain(STRETCHED_HYDROGEN, basis="def2-svp")
-    fitted, given = (
-        scf.UHF(mol).arh().run(_eri=eri, init_guess_breaksym=0)
-        for eri in (None, mol.intor("int2e", aosym="s8"))
-    )
-    assert fitted.builds.fitted and not given.builds.fitted
-    assert fitted.e_tot == pytest.approx(given.e_tot, abs=1e-8)
-    assert fitted.e_tot < scf.RHF(mol).kernel() - 0.1
-
-
-def test_a_false_instability_of_the_levels_hides_no_true_one(monkeypatch):
+def test_a_false_instability_of_the_level_hides_no_true_one(monkeypatch):
     def stiffest(self, point):
         return Curvature(np.eye(point.diagonal.size)[point.diagonal.argmax()], -1.0, -1.0)
 
@@ -106,7 +86,7 @@ def test_a_false_instability_of_the_levels_hides_no_true_one(monkeypatch):
     "make",
     [
         lambda: dft.UKS(plain("O 0 0 0", spin=2), xc="scan"),
-        lambda: neo.HF(quantum(HYDROGEN, basis="6-31g**", nuc_basis="1s1p")),
+        lambda: neo.HF(quantum(HYDROGEN_FLUORIDE)),
         lambda: neo.HF(quantum(HYDROGEN, basis="6-31g**", nuc_basis="3s3p2d")),
     ],
 )
@@ -114,13 +94,15 @@ def test_the_measured_error_bounds_that_of_the_cheap_level(make):
     mf = make().arh().run(verify_minimum=False).set(two_level=True)
     problem = mf._problem(Builds(), approximate=True)
     point = problem.exact.evaluate(problem.system.stored_blocks())
-    scale = np.diag(np.maximum(abs(point.diagonal), 0.02) ** -0.5)
-    cheap, exact = (
-        np.linalg.eigvalsh([scale @ hessian(row) for row in scale])[0]
-        for hessian in (point.hessian(e.responses(point)) for e in (problem.checked, problem.exact))
-    )
     verifier = verification.Verifier(problem, np.random.default_rng(0))
-    assert 0 < abs(cheap - exact) < verifier._overall(point, verifier._error(point)) < 1
+    verifier.clear_instability(point)
+    scaling = verifier._minimum.found.scaling
+    rotations = list(map(scaling.rotation, np.eye(point.diagonal.size)))
+    cheap, exact = (
+        np.linalg.eigvalsh([scaling.transposed(hessian(row)) for row in rotations])[0]
+        for hessian in (point.hessian(e.responses(point)) for e in (problem.cheap, problem.exact))
+    )
+    assert 0 < abs(cheap - exact) < verifier._minimum.overall_error() < 2
 
 
 def test_few_protons_add_little_to_the_check():
@@ -146,15 +128,19 @@ def test_a_margin_within_the_error_costs_more_exact_products(monkeypatch, overal
         assert mf.converged
         return mf.builds.exact
 
-    measure = verification.Verifier._overall
-    monkeypatch.setattr(verification.Verifier, "_overall", lambda *a: max(measure(*a), overall))
+    def spoiled(self, rotation, screening):
+        noise = overall * (screening == verification._ROUGH) * self.found.soft[0][1]
+        return measure(self, rotation, screening) + noise
+
+    measure = verification._CheapMinimum._error
+    monkeypatch.setattr(verification._CheapMinimum, "_error", spoiled)
     spent = exact_builds() - exact_builds(verify_minimum=False)
     assert spent == products if products else spent > 4
 
 
 @pytest.mark.parametrize("factor", [0.5, 0.9, 0.99])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_levels_that_misses_the_saddle_does_not_decide(monkeypatch, factor, seed):
+def test_a_level_that_misses_the_saddle_does_not_decide(monkeypatch, factor, seed):
     """Just past the point where the spins part, slightly weaker integrals hide the instability."""
     tensor = FittedJK._tensor
     monkeypatch.setattr(FittedJK, "_tensor", lambda *args: factor * tensor(*args))
@@ -186,3 +172,39 @@ def test_with_little_memory_the_auxiliary_basis_shrinks(monkeypatch):
 def test_the_check_runs_once():
     mf = dft.RKS(plain(), xc="pbe").arh().run(verbose=4, stdout=io.StringIO())
     assert not mf.history[0].exact and mf.stdout.getvalue().count("Softest curvature") == 1
+
+
+@pytest.mark.parametrize("name", ["RHF", "UKS", "NEO"])
+def test_the_sketch_saves_builds_and_changes_no_result(monkeypatch, name):
+    sketched = CASES[name]().arh().run(two_level=True)
+    monkeypatch.setattr(Host, "has_usual_integrals", False)
+    bare = CASES[name]().arh().run(two_level=True)
+    assert sketched.e_tot == pytest.approx(bare.e_tot, abs=1e-8)
+    assert sketched.builds.fitted <= bare.builds.fitted - 2
+
+
+@pytest.mark.parametrize("factor", [-1.0, 0.0, 10.0])
+def test_a_wrong_sketch_hides_no_saddle(monkeypatch, factor):
+    mol = plain("H 0 0 0; H 0 0 1.25", basis="cc-pvdz")
+    restricted, true = scf.RHF(mol).run(conv_tol=1e-12), SketchedExchange.__init__
+
+    def spoiled(self, *args):
+        true(self, *args)
+        self.repulsion *= factor
+
+    monkeypatch.setattr(SketchedExchange, "__init__", spoiled)
+    mf = scf.UHF(mol).arh()
+    assert mf.kernel(restricted.make_rdm1()) < restricted.e_tot - 1e-5
+    assert mf.converged and mf.hessian_eigenvalues()[0] > 0
+
+
+@pytest.mark.parametrize("name", ["RHF", "UHF"])
+def test_the_check_of_the_level_rides_on_a_direct_build(monkeypatch, name):
+    def run(**options):
+        return CASES[name]().arh().run(two_level=True, conv_tol_grad=1e-6, **options)
+
+    stored = run()
+    monkeypatch.setattr(exact_jk, "_IN_CORE_PAYS", 0)
+    checked, unchecked = run(), run(verify_minimum=False)
+    assert checked.builds.exact == unchecked.builds.exact == stored.builds.exact - ERROR_PRODUCT
+    assert checked.e_tot == pytest.approx(stored.e_tot, abs=1e-10)

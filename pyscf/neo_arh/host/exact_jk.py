@@ -18,7 +18,7 @@ from .kinds import is_density_fitted, own_integrals, own_potential
 _UNCHANGED = 1e-13
 #: Screening thresholds as shares of the energy's tolerance. The gradient errs by a few hundred
 #: times the threshold. The error of an increment is kept out of the energy, so it may be larger.
-_WHOLE_SHARE, _INCREMENT_SHARE = 3e-3, 5e-2
+_WHOLE_SHARE, _INCREMENT_SHARE = 3e-3, 1.0
 _GRADIENT_TO_ENERGY = 1e-4
 _COARSEST = 1e-8
 #: From this many functions on, screening makes three direct builds cheaper than storing.

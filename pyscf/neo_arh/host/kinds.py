@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from math import inf
 from typing import Any
 
-from pyscf import scf
+from pyscf import dft, scf
 
 from . import private_api
 
@@ -55,6 +55,12 @@ def has_polarisable_surface(mf: Any) -> bool:
     solvent = getattr(mf, "with_solvent", None)
     is_pcm = type(solvent).__module__ in ("pyscf.solvent.pcm", "pyscf.solvent.smd")
     return is_pcm and not mf.with_solvent.frozen
+
+
+def has_plain_unbuilt_grids(mf: Any) -> bool:
+    """PySCF's own class, which it would not prune by the density either."""
+    is_plain = type(mf.grids) is dft.Grids and "build" not in vars(mf.grids)
+    return is_plain and mf.grids.coords is None and mf.small_rho_cutoff <= 1e-20
 
 
 def has_symmetry(mf: Any) -> bool:

@@ -16,6 +16,7 @@ from pyscf.lib import logger
 
 from ..integrals.fitted_jk import FittedJK, TensorJK
 from ..integrals.grid_xc import CHEAP_VALUE, EXACT_VALUE, VARIABLES, GridXC
+from ..integrals.grids import built
 from ..integrals.jk import Builds, JKSource
 from ..integrals.pairs import CHEAP_OVERLAP, EXACT_OVERLAP, Pairs, SquarePairs
 from ..integrals.resources import free_bytes
@@ -61,7 +62,7 @@ class Levels:
         self._mf, self._builds, self._forced = mf, builds, forced
         self._own = [*kinds.own_integrals(mf), *kinds.own_potential(mf)]
         self._has_stored = private_api.stored_integrals(mf) is not None
-        self.exact_jk = ExactJK(mf, builds)
+        self.exact_jk, self._slabs = ExactJK(mf, builds), partial(_slabs, mf)
 
     def _free(self) -> float:
         return free_bytes(self._mf.max_memory)
@@ -72,6 +73,8 @@ class Levels:
         jk = TensorJK(mf.mol, self._slabs, self._builds) if self._shares_tensor else self.exact_jk
         memory = min(_EXACT_TABLE_BYTES, _TABLE_SHARE * self._free())
         integrator = {} if self._own else self._integrator(EXACT_VALUE, memory)
+        if integrator and kinds.has_plain_unbuilt_grids(mf):
+            built(mf.grids)
         return Kernels(jk, integrator, self._exact_solvent[0])
 
     def cheap(self) -> Kernels | None:
@@ -117,13 +120,8 @@ class Levels:
         stored = private_api.fitted_integrals(mf)
         if stored is not None or private_api.saves_fitted_integrals(mf):
             return getattr(stored, "ndim", 0) == 2 and stored.nbytes < self._free()
-        size = 4.0 * mf.mol.nao**2 * next(self._auxiliary_bases()).nao * self._operators
+        size = 4.0 * mf.mol.nao**2 * self._best_auxiliary.nao * self._operators
         return size < _GIVEN_SHARE * self._free()
-
-    def _slabs(self, omega: float) -> Iterator[Array]:
-        with_df = self._mf.with_df
-        with with_df.range_coulomb(omega) if omega else nullcontext(with_df) as fitting:
-            yield from fitting.loop(fitting.get_naoaux())
 
     @property
     def _operators(self) -> int:
@@ -158,12 +156,17 @@ class Levels:
         absent = private_api.stored_integrals(mf) is None and not is_density_fitted(mf)
         return float(mf.mol.nao) ** 4 if absent and private_api.integrals_fit_in_core(mf) else 0.0
 
-    def _auxiliary_bases(self) -> Iterator[gto.Mole]:
-        """The best one, and then that without its highest angular momenta, down to d."""
+    @cached_property
+    def _best_auxiliary(self) -> gto.Mole:
         mf, quiet = self._mf, self._mf.mol.copy(deep=False).set(verbose=0)
         names = mf.with_df.auxbasis if is_density_fitted(mf) else _auxiliary_names(quiet)
-        yield (best := df.make_auxmol(quiet, names))
-        shells = parsed_input(best)["basis"]
+        return df.make_auxmol(quiet, names)
+
+    def _auxiliary_bases(self) -> Iterator[gto.Mole]:
+        """The best one, and then that without its highest angular momenta, down to d."""
+        yield self._best_auxiliary
+        shells = parsed_input(self._best_auxiliary)["basis"]
+        quiet = self._mf.mol.copy(deep=False).set(verbose=0)
         for dropped in (1, 2, 3):
             trimmed = {}
             for symbol, own in shells.items():
@@ -193,7 +196,7 @@ class Levels:
 
         def grids_of(level: int) -> Any:
             # Built here, or PySCF would prune it and put the result on the object.
-            return dft.Grids(mf.mol).set(level=level, verbose=0).build(with_non0tab=True)
+            return built(dft.Grids(mf.mol).set(level=level, verbose=0))
 
         grids = {"grids": grids_of(min(_COARSE_LEVEL, mf.grids.level))}
         return grids | ({"nlcgrids": grids_of(0)} if mf.do_nlc() else {})
@@ -231,6 +234,11 @@ class Levels:
     def _cheap_solvent(self) -> dict[str, Any]:
         exact, is_stored = self._exact_solvent
         return exact if is_stored else self._solvent(CHEAP_OVERLAP)[0]
+
+
+def _slabs(mf: Any, omega: float) -> Iterator[Array]:
+    with mf.with_df.range_coulomb(omega) if omega else nullcontext(mf.with_df) as fitting:
+        yield from fitting.loop(fitting.get_naoaux())
 
 
 def _why_impossible(mf: Any) -> str | None:

@@ -8,6 +8,7 @@ that follows is products of matrices and vectors.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -160,55 +161,65 @@ class ExactCharges(Charges):
         pairs = Pairs(mol)
         # One piece is still held while the next is computed.
         most_pairs = max(min(_PIECE_BYTES, memory / 2), _PIECE_BYTES / 10) / (8 * pairs.size)
-        self._segments = [list(_segments(group.basis, most_pairs)) for group in groups]
-        maps = [_pair_map(s, g.basis.nao) for s, g in zip(self._segments, groups, strict=True)]
+        segments = [list(_segments(group.basis, most_pairs)) for group in groups]
+        maps = [_pair_map(s, g.basis.nao) for s, g in zip(segments, groups, strict=True)]
         super().__init__(groups, pairs, maps)
-        self.with_electrons = Interaction((pairs.size, self.size), self._electron_pieces, memory)
+        layout = list(map(_Cloud, [group.basis for group in groups], segments, self.slices))
+        pieces = partial(_with_electrons, mol, layout)
+        self.with_electrons = Interaction((pairs.size, self.size), pieces, memory)
         memory -= self.with_electrons.bytes_stored
         square = (self.size, self.size) if len(groups) > 1 else (0, 0)
-        self.between_groups = Interaction(square, self._group_pieces, memory / 4)
+        self.between_groups = Interaction(square, partial(_between, layout), memory / 4)
 
-    def _against(self, other: gto.Mole, position: int) -> Iterator[tuple[slice, Array]]:
-        """The integrals of all pairs of `other` with the segments of one group."""
-        joined = gto.conc_mol(other, self.groups[position].basis)
-        start = self.slices[position].start
-        for segment in self._segments[position]:
+
+class _Cloud(NamedTuple):
+    """The pairs of one group, and their place among all coefficients."""
+
+    basis: gto.Mole
+    segments: Sequence[_Segment]
+    span: slice
+
+    def against(self, other: gto.Mole) -> Iterator[tuple[slice, Array]]:
+        """Their integrals with all pairs of `other`."""
+        joined, start = gto.conc_mol(other, self.basis), self.span.start
+        for segment in self.segments:
             shells = (0, other.nbas, 0, other.nbas, *(other.nbas + k for k in segment.shells))
             symmetry = "s4" if segment.is_triangle else "s2ij"
             values = joined.intor("int2e", aosym=symmetry, shls_slice=shells)
             yield slice(start, start + segment.rows.size), values.reshape(len(values), -1)
             start += segment.rows.size
 
-    def _electron_pieces(self) -> Iterator[Piece]:
-        for position in range(len(self.groups)):
-            for columns, values in self._against(self.pairs.mol, position):
-                yield slice(0, len(values)), columns, values
 
-    def _group_pieces(self) -> Iterator[Piece]:
-        orders = [
-            np.concatenate([s.rows * (s.rows + 1) // 2 + s.columns for s in segments])
-            for segments in self._segments
-        ]
-        for first, second in combinations(range(len(self.groups)), 2):
-            for columns, values in self._against(self.groups[first].basis, second):
-                yield self.slices[first], columns, values[orders[first]]
+def _with_electrons(mol: gto.Mole, clouds: Sequence[_Cloud]) -> Iterator[Piece]:
+    for cloud in clouds:
+        for columns, values in cloud.against(mol):
+            yield slice(0, len(values)), columns, values
+
+
+def _between(clouds: Sequence[_Cloud]) -> Iterator[Piece]:
+    for first, second in combinations(clouds, 2):
+        order = np.concatenate([s.rows * (s.rows + 1) // 2 + s.columns for s in first.segments])
+        for columns, values in second.against(first.basis):
+            yield first.span, columns, values[order]
 
 
 class FittedCharges(Charges):
     """Even-tempered Gaussians on the nuclear centres."""
 
     def __init__(self, groups: Sequence[Group], pairs: Pairs, memory: float) -> None:
-        self._basis, maps = fitted_expansion([group.basis for group in groups])
+        basis, maps = fitted_expansion([group.basis for group in groups])
         super().__init__(groups, pairs, maps)
+        slices = self.slices
+
+        def with_electrons() -> Iterator[Piece]:
+            for rows, values in pairs.three_index(basis):
+                yield rows, slice(None), np.ascontiguousarray(values.T)
+
+        def between() -> Iterator[Piece]:
+            metric = basis.intor("int2c2e", hermi=1)
+            for rows in slices:
+                yield rows, slice(rows.stop, None), metric[rows, rows.stop :]
+
         shape = pairs.size, self.size
-        self.with_electrons = Interaction(shape, self._electron_pieces, memory, approximate=True)
-        self.between_groups = Interaction((self.size, self.size), self._group_pieces, np.inf)
-
-    def _electron_pieces(self) -> Iterator[Piece]:
-        for rows, values in self.pairs.three_index(self._basis):
-            yield rows, slice(None), np.ascontiguousarray(values.T)
-
-    def _group_pieces(self) -> Iterator[Piece]:
-        metric = self._basis.intor("int2c2e", hermi=1)
-        for rows in self.slices:
-            yield rows, slice(rows.stop, None), metric[rows, rows.stop :]
+        self.with_electrons = Interaction(shape, with_electrons, memory, approximate=True)
+        self.between_groups = Interaction((self.size, self.size), between, np.inf)

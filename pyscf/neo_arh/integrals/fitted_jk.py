@@ -26,6 +26,8 @@ from .resources import free_bytes, in_shares, ranges
 _SLICE_BYTES = 3e6
 _METRIC_THRESHOLD = 1e-9
 _PANELS = 6
+#: After a longer step round-off does not matter, and a whole build is faster than an increment.
+_LONG_STEP = 0.3
 
 #: From a range of P and the unpacked B for it, that range's share of K for each spin.
 Exchange = Callable[[slice, Array], Array]
@@ -143,11 +145,15 @@ class FittedJK:
 
     def _continued(self, dm: Array, factors: list[Array], asked: Request) -> _Last:
         last = self._last.pop(asked, None)
-        if last is None or [f.shape for f in factors] != [f.shape for f in last.factors]:
-            result = self._contract(dm, _whole_exchange(dm, factors, np.float32), asked)
-            return _Last(dm, factors, self._room_for(factors), result)
-        factors = [_aligned(new, old) for new, old in zip(factors, last.factors, strict=True)]
-        steps = [new - old for new, old in zip(factors, last.factors, strict=True)]
+        steps = []
+        if last is not None and [f.shape for f in factors] == [f.shape for f in last.factors]:
+            factors = [_aligned(new, old) for new, old in zip(factors, last.factors, strict=True)]
+            steps = [new - old for new, old in zip(factors, last.factors, strict=True)]
+        if last is None or not steps or max(map(np.linalg.norm, steps)) > _LONG_STEP:
+            del last
+            halves = self._room_for(factors)
+            result = self._contract(dm, _whole_exchange(dm, factors, np.float32, halves), asked)
+            return _Last(dm, factors, halves, result)
         exchange = _cross_exchange(steps, last.factors, np.float32, last.halves, moving=True)
         increments = self._contract(dm - last.dm, exchange, asked)
         return _Last(
@@ -186,7 +192,9 @@ def _half(rows: Array, tensor: Array) -> Array:
     return (rows @ tensor.reshape(-1, nao).T).reshape(-1, nao)
 
 
-def _whole_exchange(dm: Array, occupied: Sequence[Array] | None, precision: Any) -> Exchange:
+def _whole_exchange(
+    dm: Array, occupied: Sequence[Array] | None, precision: Any, halves: Halves | None = None
+) -> Exchange:
     """Of C C^T. A density that comes without orbitals is split into signed natural ones."""
     if occupied is None:
         values, vectors = np.linalg.eigh(np.reshape(dm, (-1, *np.shape(dm)[-2:])))
@@ -205,7 +213,10 @@ def _whole_exchange(dm: Array, occupied: Sequence[Array] | None, precision: Any)
     factors = _rows(occupied, precision)
 
     def exchange(rows: slice, tensor: Array) -> Array:
-        return np.array([half.T @ half for half in (_half(factor, tensor) for factor in factors)])
+        made = [_half(factor, tensor) for factor in factors]
+        if halves is not None:
+            halves[rows.start] = made
+        return np.array([half.T @ half for half in made])
 
     return exchange
 

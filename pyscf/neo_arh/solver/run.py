@@ -15,7 +15,7 @@ from ..optim.secant import History
 from ..optim.subproblem import DavidsonSettings
 from ..optim.trust_region import Goal, Move, Stepper, Stop, Trial, TrustRegion
 from .consistency import require_consistent
-from .hessian import Estimate, MixedHessian
+from .hessian import MixedHessian
 from .problem import Problem, Start
 from .progress import Progress
 from .scouts import way_down
@@ -42,7 +42,6 @@ class Run:
     def __init__(self, problem: Problem, options: Settings, method: str) -> None:
         self._problem, self._host, self._options = problem, problem.host, options
         self._rng = np.random.default_rng(options.seed)
-        self._verifier = Verifier(problem, self._rng, self._learned)
         self._goal = Goal(
             options.conv_tol,
             np.sqrt(options.conv_tol) if options.conv_tol_grad is None else options.conv_tol_grad,
@@ -59,9 +58,7 @@ class Run:
         }
         self._method = method
         self._model = MixedHessian(problem.cheap, self._choices, self._history, problem.sketch)
-
-    def _learned(self, point: Point) -> Estimate | None:
-        return self._model.learned(point)
+        self._verifier = Verifier(problem, self._rng, self._model.learned)
 
     def _stepper(self, size: int) -> Stepper:
         options, electrons = self._options, self._host.spin.indices
@@ -83,6 +80,13 @@ class Run:
 
     def solve(self, given: Guess | None) -> tuple[Point, Stop]:
         """The last point, on the exact level, and why the run ended there."""
+        try:
+            return self._solve(given)
+        finally:
+            # In this cycle of references, the tables of integrals would outlive several runs.
+            self._goal.instability = self._goal.way_down = None
+
+    def _solve(self, given: Guess | None) -> tuple[Point, Stop]:
         options, problem, host = self._options, self._problem, self._host
         start = problem.start(given)
         # Each quantum nucleus turns by about as much as all the electrons do.
@@ -160,7 +164,7 @@ class Run:
         if stop is Stop.CONVERGED and not self._may_stay_still(point, is_judged):
             self._host.log.info("The orientation of the orbitals matters, and is set free")
             problem.hold_still(False)
-            self._verifier = Verifier(problem, self._rng, self._learned)
+            self._verifier = Verifier(problem, self._rng, self._model.learned)
             point, verdict = problem.exact.remade(point), False if is_judged else None
             point, stop = self._loop.run(problem.exact.evaluate, point, self._goal, verdict)
         unsettled = stop is Stop.CONVERGED and not self._verifier.settled

@@ -24,7 +24,7 @@ _USELESS = 0.1
 #: A verdict holds within this fraction of its margin, measured as a distance.
 _REACH = 0.3
 #: The screening of the exact products: for the size of the error, and for soft modes.
-_ROUGH, _FINE = 1e-7, 1e-9
+_ROUGH, _FINE = 1e-5, 1e-9
 
 
 class _CheapMinimum:
