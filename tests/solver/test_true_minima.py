@@ -95,6 +95,13 @@ def test_the_basin_does_not_depend_on_the_seed(seed):
     assert scf.UHF(mol).arh().run(seed=seed).e_tot == pytest.approx(-108.775057, abs=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_lowest_mode_is_found_where_the_sketch_puts_it_fifth(seed):
+    mol = plain("C 0 0 0; C 0 0 1.2425", basis="cc-pvdz")
+    mf = scf.UHF(mol).arh().run(seed=seed, init_guess_breaksym=0)
+    assert mf.e_tot == pytest.approx(-75.505314, abs=1e-5)
+
+
 def test_a_rival_mode_that_leads_further_down_is_taken(monkeypatch):
     deepest = scouts.deepest_modes
 

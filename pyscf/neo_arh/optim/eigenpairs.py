@@ -15,8 +15,9 @@ _MODE_ERROR = 1e-3
 _MODE_REFINEMENTS = 12
 #: A mode with this share of the lowest curvature may lead further down.
 _RIVAL = 0.5
-#: So many modes of an estimate are tried, converged to this residual.
-_GUESSED, _ROUGH = 3, 0.03
+#: So many modes of an estimate are tried, converged to this residual. It may misorder them, and
+#: no iteration leads from one symmetry to another.
+_GUESSED, _ROUGH = 6, 0.03
 
 
 def lowest_eigenpairs(
