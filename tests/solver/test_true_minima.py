@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+import scipy.linalg
 from molecules import STRETCHED_HYDROGEN, coarse, plain
 
 import pyscf.neo_arh  # noqa: F401
@@ -97,7 +98,7 @@ def test_the_basin_does_not_depend_on_the_seed(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_lowest_mode_is_found_where_the_sketch_puts_it_fifth(seed):
-    mol = plain("C 0 0 0; C 0 0 1.2425", basis="cc-pvdz")
+    mol = plain("C 0 0 0; C 0 0 1.24", basis="cc-pvdz")
     mf = scf.UHF(mol).arh().run(seed=seed, init_guess_breaksym=0)
     assert mf.e_tot == pytest.approx(-75.505314, abs=1e-5)
 
@@ -127,13 +128,24 @@ def test_a_model_that_keeps_mispredicting_gives_way_to_the_exact_hessian(atom, s
 
 
 @pytest.mark.parametrize(
-    ("atom", "spin"), [("O 0 0 0; H 0.3 0.4 0.83", 1), ("S 1 2 3; H 1 2 4.34", 1)]
+    ("atom", "spin"),
+    [("O 0 0 0; H 0.3 0.4 0.83", 1), ("S 1 2 3; H 1 2 4.34", 1), ("O 0 0 0", 2)],
 )
 def test_an_orientation_that_only_the_grid_feels_is_held_still(atom, spin):
     mf = dft.UKS(plain(atom, spin=spin), xc="pbe").arh().run()
     assert mf.converged and mf.cycles <= 10 and mf.builds.exact <= 25
     assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < np.sqrt(mf.conv_tol)
     assert mf.hessian_eigenvalues()[0] > -1e-4
+
+
+@pytest.mark.parametrize("angle", np.linspace(0, 0.4, 5))
+def test_a_ridge_in_the_noise_of_the_grid_is_left_by_turning(angle):
+    mol = plain("O 0 0 0; H 0 0 0.97", spin=1, symmetry="C2v")
+    generator = np.linalg.solve(mol.intor("int1e_ovlp"), mol.intor("int1e_cg_irxp")[2])
+    turn = scipy.linalg.expm(angle * generator)
+    mf = dft.UKS(plain(mol.atom, spin=1), xc="pbe").arh()
+    mf.kernel(turn @ scf.UHF(mol).run().make_rdm1() @ turn.T)
+    assert mf.converged and mf.builds.exact <= 22 and mf.hessian_eigenvalues()[0] > -3e-5
 
 
 @pytest.mark.parametrize("angle", [0, 0.6, np.pi / 2])

@@ -36,6 +36,8 @@ _FITTED_SHARE, _GIVEN_SHARE, _TABLE_SHARE = 0.7, 0.35, 0.3
 #: Values on the exact grid are used too seldom to be worth more memory than this.
 _EXACT_TABLE_BYTES = 1e8
 _SQUARE_BYTES = 2e8
+#: More auxiliary functions than any atom has.
+_MOST_AUXILIARY = 1000
 _COARSE_LEVEL = 1
 #: A grid with more points on each atom than this has over twice those of the coarse one.
 _FINE_POINTS = 8000
@@ -120,8 +122,9 @@ class Levels:
         stored = private_api.fitted_integrals(mf)
         if stored is not None or private_api.saves_fitted_integrals(mf):
             return getattr(stored, "ndim", 0) == 2 and stored.nbytes < self._free()
-        size = 4.0 * mf.mol.nao**2 * self._best_auxiliary.nao * self._operators
-        return size < _GIVEN_SHARE * self._free()
+        room = _GIVEN_SHARE * self._free() / (4.0 * mf.mol.nao**2 * self._operators)
+        # Reading the auxiliary basis takes as long as a small build.
+        return room > _MOST_AUXILIARY * mf.mol.natm or room > self._best_auxiliary.nao
 
     @property
     def _operators(self) -> int:

@@ -82,6 +82,7 @@ class GridXC(numint.NumInt):
         self._kind, self._value_cutoff, self._memory = kind, cutoff, memory
         self._table: _Table | None = None
         self._last_variables: tuple[Array, Array] | None = None
+        self._last_kernel: tuple[Array, Array] | None = None
         self.last_nonlocal: tuple[Array, Array, Any] | None = None
 
     def _swept(self, grids: Any, spins: int, weights: _Weights) -> Array:
@@ -135,7 +136,7 @@ class GridXC(numint.NumInt):
     def _integrated(self, grids: Any, xc: str, dms: Any, spins: int) -> tuple[Array, float, Array]:
         stack, factors = np.reshape(dms, (spins, *np.shape(dms)[-2:])), _factors(dms, spins)
         variables = np.empty((spins, VARIABLES[self._kind], len(grids.weights)))
-        per_electron = np.empty(len(grids.weights))
+        per_electron, self._last_kernel = np.empty(len(grids.weights)), None
 
         def weights(strip: _Strip, values: Array) -> Array:
             own = np.array(
@@ -186,7 +187,21 @@ class GridXC(numint.NumInt):
             self._swept(grids, len(stack), fill)
         if spin and len(variables) == 1:
             variables = np.concatenate([variables, variables]) / 2
-        return None, None, self._functional(xc, variables, deriv=2)[2]
+        if self._last_kernel is None or self._last_kernel[0] is not variables:
+            self._last_kernel = variables, self._kernel(xc, variables)
+        return None, None, self._last_kernel[1]
+
+    def _kernel(self, xc: str, variables: Array) -> Array:
+        shape = variables.shape[len(variables) == 1 : -1]
+        kernel = np.empty((*shape, *shape, variables.shape[-1]))
+
+        def fill(share: Sequence[slice]) -> None:
+            with lib.with_omp_threads(1):
+                for points in share:
+                    kernel[..., points] = self._functional(xc, variables[..., points], deriv=2)[2]
+
+        in_shares(fill, ranges(variables.shape[-1], _MOST_POINTS))
+        return kernel
 
     def _responded(self, grids: Any, changes: Array, kernel: Array) -> Array:
         def weights(strip: _Strip, values: Array) -> Array:

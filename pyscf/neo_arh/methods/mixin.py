@@ -27,8 +27,8 @@ from ..solver.problem import Problem
 from ..solver.progress import Iteration
 from ..solver.run import Run
 from ..solver.stability import SecondDerivatives
-from ..solver.steering import steered
-from ..solver.trajectory import Trajectory
+from ..starts.steering import steered
+from ..starts.trajectory import Trajectory
 from ..storage.restart import Checkpointing
 from .newton_names import NewtonNames
 

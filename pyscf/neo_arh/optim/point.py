@@ -8,11 +8,13 @@ Feldmann, Baiardi and Reiher (arXiv:2210.10170) use.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .manifold import Array, Block
 from .tangent import AdaptedTangent, Tangent
@@ -27,6 +29,8 @@ Adapter = Callable[[int, Block], tuple[Array, Array] | None]
 
 #: A symmetry that moves a point faster than this is broken by it, and gives it a zero mode.
 _BROKEN = 0.5
+#: The waves in one turn: about the lowest harmonic that the usual angular grids get wrong.
+_WAVES = 16
 
 
 class Point:
@@ -67,14 +71,32 @@ class Point:
         self.diagonal = np.concatenate([tangent.diagonal for tangent in self.tangents])
         ends = np.cumsum([0] + [tangent.diagonal.size for tangent in self.tangents]).tolist()
         self.slices = [slice(*bounds) for bounds in pairwise(ends)]
-        self.still = self._orbits(symmetries) if symmetries else np.empty((0, ends[-1]))
+        self.still = np.empty((0, ends[-1]))
+        if symmetries:
+            self._hold_still(symmetries)
 
-    def _orbits(self, symmetries: ByBlock) -> Array:
-        """The directions in which these antisymmetric operators move the point."""
-        pairs = [(tangent, tangent.block, symmetries[k]) for k, tangent in enumerate(self.tangents)]
-        moves = np.hstack([t.coordinates(b.coeff.T @ own @ b.occupied) for t, b, own in pairs])
-        _, speeds, directions = np.linalg.svd(moves, full_matrices=False)
-        return directions[speeds > _BROKEN]
+    def _hold_still(self, symmetries: ByBlock) -> None:
+        """In the directions in which these antisymmetric operators move the point."""
+        whole = [b.coeff.T @ symmetries[k] @ b.coeff for k, b in enumerate(self.blocks)]
+        pairs = zip(self.tangents, whole, strict=True)
+        moves = np.hstack([t.coordinates(own[..., : t.block.nocc]) for t, own in pairs])
+        mixing, speeds, directions = np.linalg.svd(moves, full_matrices=False)
+        broken = speeds > _BROKEN
+        self.still, self._speeds = directions[broken], speeds[broken]
+        self._generators = [np.tensordot(mixing.T[broken], own, 1) for own in whole]
+
+    def turned(self, weights: Array, curvature: float) -> list[Block]:
+        """To the bottom of a wave along the symmetry's orbit, which no straight step follows.
+
+        The orbit leaves along `weights @ still`, a unit vector, with that `curvature`.
+        """
+        angles = weights / self._speeds
+        rate = _WAVES * np.linalg.norm(angles)
+        length = -np.arctan2(rate * (weights @ self.still @ self._whole_gradient), curvature) / rate
+        return [
+            replace(b, coeff=b.coeff @ scipy.linalg.expm(length * np.tensordot(angles, own, 1)))
+            for b, own in zip(self.blocks, self._generators, strict=True)
+        ]
 
     def free(self, vectors: Array) -> Array:
         """Without their parts in the directions that are held still."""

@@ -17,7 +17,7 @@ from ..host.tags import Guess, as_array
 from ..host.view import Host
 from ..methods.mixin import Solver, arh
 from ..optim.manifold import Array
-from ..solver.steering import reoccupied
+from ..starts.steering import reoccupied
 from ..storage.checkpoint import ELECTRONIC_RESULTS, NUCLEAR_RESULTS
 from ..storage.restart import names_checkpoint
 from ..storage.workers import outcomes

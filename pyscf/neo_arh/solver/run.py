@@ -21,11 +21,12 @@ from .progress import Progress
 from .scouts import way_down
 from .settings import Settings
 from .two_levels import TwoLevels
-from .verification import Verifier
+from .verification import UNCLEAR, Verifier
 
 _RADIUS = 0.5
 _MAX_REOCCUPATIONS = 4
 _SHORTEST_HISTORY = 8
+_GRID_NOISE, _MOST_TURNS = 1e-5, 5
 
 
 def _affordable_history(host: Host, history_size: int) -> int:
@@ -161,7 +162,10 @@ class Run:
         is_judged = callable(self._host.mf.check_convergence)
         verdict = False if is_judged else stationary or None
         point, stop = self._loop.run(problem.exact.evaluate, point, self._goal, verdict)
-        if stop is Stop.CONVERGED and not self._may_stay_still(point, is_judged):
+        still = self._held_still(point, is_judged) if stop is Stop.CONVERGED else point
+        if still is not None:
+            point = still
+        else:
             self._host.log.info("The orientation of the orbitals matters, and is set free")
             problem.hold_still(False)
             self._verifier = Verifier(problem, self._rng, self._model.learned)
@@ -170,10 +174,26 @@ class Run:
         unsettled = stop is Stop.CONVERGED and not self._verifier.settled
         return point, Stop.UNVERIFIED if unsettled else stop
 
-    def _may_stay_still(self, point: Point, is_judged: bool) -> bool:
+    def _held_still(self, point: Point, is_judged: bool) -> Point | None:
+        """The minimum, turned off any ridge in the noise of a grid. None if more than that acts."""
         if not len(point.still):
-            return True
-        is_flat = is_judged or point.whole_gradient_norm < self._goal.gradient
-        if self._is_pulled(point) or not is_flat:
-            return False
-        return not self._goal.instability or self._verifier.is_flat(point)
+            return point
+        goal, loop = self._goal, self._loop
+        if self._is_pulled(point) or not (is_judged or point.whole_gradient_norm < goal.gradient):
+            return None
+        for remaining in range(_MOST_TURNS, -1, -1):
+            if not goal.instability or (tilt := self._verifier.tilt(point)) is None:
+                return point
+            may_turn = remaining and not is_judged and loop.cycles < loop.max_cycle
+            if not may_turn or self._verifier.margin < UNCLEAR:
+                break
+            turned = self._problem.exact.evaluate(point.turned(*tilt))
+            # So small a change leaves the verdict on all other directions as it is.
+            is_same = abs(turned.energy - point.energy) < _GRID_NOISE
+            is_same = is_same and turned.whole_gradient_norm < goal.gradient
+            is_same = is_same and loop.is_stationary(turned, goal)
+            loop.record(Move(point, turned, loop.radius, is_same))
+            if not is_same:
+                break
+            point = turned
+        return None

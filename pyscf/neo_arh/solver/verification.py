@@ -99,6 +99,7 @@ class Verifier:
 
     Attributes:
         settled: false if a probe ran out of products before the sign was clear.
+        margin: that of the last verdict.
     """
 
     def __init__(
@@ -109,7 +110,7 @@ class Verifier:
     ) -> None:
         self._problem, self._rng, self._learned = problem, rng, learned
         self._minimum: _CheapMinimum | None = None
-        self.settled, self._margin = True, np.inf
+        self.settled, self.margin = True, np.inf
 
     def _estimate(self, point: Point) -> Operator | None:
         """All that is known of the Hessian without a build."""
@@ -172,21 +173,20 @@ class Verifier:
         found = self._cheap(point) if has_cheap else None
         if found is None or not (found.settled and self._is_confirmed(point, found)):
             found = self._probe(point, exact=True)
-        self.settled, self._margin = found.settled, found.margin
+        self.settled, self.margin = found.settled, found.margin
         return found if found.margin < 0 else None
 
-    def is_flat(self, point: Point) -> bool:
-        """After `instability` has found none: whether the directions held still hide none.
+    def tilt(self, point: Point) -> tuple[Array, float] | None:
+        """After `instability` has found none: one among the directions that are held still.
 
         Their curvature is lowered by their coupling to all others, over the margin of those.
         """
-        if self._margin <= 0:
-            return False
         with self._problem.exact_jk.direct(_FINE):
             responses = self._problem.exact.responses(point)
             products = np.array(list(map(point.whole_hessian(responses), point.still)))
         within = products @ point.still.T
         across = (products - within @ point.still) * diagonal_scale(point.diagonal)
-        lowest = np.linalg.eigvalsh(within - across @ across.T / (self._margin / 2))[0]
+        values, vectors = np.linalg.eigh(within - across @ across.T / max(self.margin / 2, 1e-12))
         # What is left of the gradient bends a symmetry's orbit by up to its own length.
-        return bool(lowest > -ZERO_MODE - 2 * point.whole_gradient_norm)
+        is_flat = values[0] > -ZERO_MODE - 2 * point.whole_gradient_norm
+        return None if is_flat else (vectors[:, 0], values[0])

@@ -1,0 +1,1 @@
+"""Orbitals to start from: along a path, and near a known solution."""
