@@ -198,7 +198,7 @@ def test_a_wrong_sketch_hides_no_saddle(monkeypatch, factor):
     assert mf.converged and mf.hessian_eigenvalues()[0] > 0
 
 
-@pytest.mark.parametrize("name", ["RHF", "UHF"])
+@pytest.mark.parametrize("name", ["RHF", "UHF", "LDA", "UKS", "Cartesian ROHF"])
 def test_the_check_of_the_level_rides_on_a_direct_build(monkeypatch, name):
     def run(**options):
         return CASES[name]().arh().run(two_level=True, conv_tol_grad=1e-6, **options)
@@ -208,3 +208,9 @@ def test_the_check_of_the_level_rides_on_a_direct_build(monkeypatch, name):
     checked, unchecked = run(), run(verify_minimum=False)
     assert checked.builds.exact == unchecked.builds.exact == stored.builds.exact - ERROR_PRODUCT
     assert checked.e_tot == pytest.approx(stored.e_tot, abs=1e-10)
+
+
+def test_single_precision_does_not_stall_a_nearly_dependent_basis():
+    mol = plain([("H", (0, 0, 0.6 * k)) for k in range(6)], basis="aug-cc-pvdz")
+    mf = scf.RHF(mol).arh().run(two_level=True)
+    assert mf.converged and mf.builds.fitted <= 20

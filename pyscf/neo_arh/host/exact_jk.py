@@ -73,12 +73,14 @@ class ExactJK:
         change, screening = self._passenger
         # Made so small that it is screened no more finely than it needs.
         factor = min(share * self._screening / screening, 1.0)
-        both = np.array([dm, factor * change])
-        found = self._build(share, mol, both.reshape(-1, *dm.shape[-2:]), *args, **kwargs)
-        vj, vk = ((None, None) if own is None else own.reshape(both.shape) for own in found)
-        brought = (None if own[1] is None else own[1] / factor for own in (vj, vk))
-        self._brought[Request(*args, **kwargs)] = next(brought), next(brought)
-        return vj[0], vk[0]
+        stacks = [own.reshape(-1, *dm.shape[-2:]) for own in (dm, factor * change)]
+        found, count = self._build(share, mol, np.vstack(stacks), *args, **kwargs), len(stacks[0])
+        vj, vk = (
+            None if own is None else own[count:].reshape(change.shape) / factor for own in found
+        )
+        self._brought[Request(*args, **kwargs)] = vj, vk
+        vj, vk = (None if own is None else own[:count].reshape(dm.shape) for own in found)
+        return vj, vk
 
     def _counted(self, *args: Any, **kwargs: Any) -> JK:
         if is_density_fitted(self._mf):

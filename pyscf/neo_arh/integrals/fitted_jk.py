@@ -26,7 +26,8 @@ from .resources import free_bytes, in_shares, ranges
 _SLICE_BYTES = 3e6
 _METRIC_THRESHOLD = 1e-9
 _PANELS = 6
-#: After a longer step round-off does not matter, and a whole build is faster than an increment.
+#: Until a step is shorter, round-off does not matter, and a whole build is faster than an increment.
+#: Any later one would shift the energy.
 _LONG_STEP = 0.3
 
 #: From a range of P and the unpacked B for it, that range's share of K for each spin.
@@ -102,6 +103,7 @@ class FittedJK:
         self._builds, self._max_memory = builds, max_memory
         self._tensors = {0.0: self._tensor(0.0)}
         self._last: dict[Request, _Last] = {}
+        self._is_near = False
 
     @staticmethod
     def size_in_bytes(pairs: Pairs, auxiliary: gto.Mole) -> float:
@@ -149,7 +151,10 @@ class FittedJK:
         if last is not None and [f.shape for f in factors] == [f.shape for f in last.factors]:
             factors = [_aligned(new, old) for new, old in zip(factors, last.factors, strict=True)]
             steps = [new - old for new, old in zip(factors, last.factors, strict=True)]
-        if last is None or not steps or max(map(np.linalg.norm, steps)) > _LONG_STEP:
+        if steps and not self._is_near:
+            overlap = self._pairs.mol.intor_symmetric("int1e_ovlp")
+            self._is_near = max(np.vdot(own, overlap @ own) for own in steps) < _LONG_STEP**2
+        if last is None or not steps or not self._is_near:
             del last
             halves = self._room_for(factors)
             result = self._contract(dm, _whole_exchange(dm, factors, np.float32, halves), asked)

@@ -74,7 +74,7 @@ class _CheapMinimum:
     def is_confirmed(self) -> bool:
         """By one exact product, or two."""
         log, lowest, overall = self._problem.host.log, self.found.soft[0][0], self.overall_error()
-        log.info("Its margin = %.3g, and error < %.3g", lowest, overall)
+        log.info("Its lowest scaled eigenvalue = %.3g, and error < %.3g", lowest, overall)
         if lowest > _SAFETY * overall or overall > _USELESS:
             return lowest > _SAFETY * overall
         # Only the soft modes are in doubt. The error among them counts in first order, and their
