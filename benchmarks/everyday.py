@@ -57,7 +57,7 @@ def vibrating(mol):
 
 def scf_times(mf, task):
     """The seconds of each SCF that counts, and the mean field after the last."""
-    mf, seconds = (mf.as_scanner() if task else mf), []
+    mf, seconds = (mf.as_scanner() if task in ("trajectory", "optimisation") else mf), []
     kernel = type(mf).kernel
 
     def timed(self, *args, **kwargs):

@@ -26,7 +26,7 @@ from .resources import free_bytes, in_shares, ranges
 _SLICE_BYTES = 3e6
 _METRIC_THRESHOLD = 1e-9
 _PANELS = 6
-#: Until a step is shorter, round-off does not matter, and a whole build is faster than an increment.
+#: Until a step is shorter, round-off does not matter, and a whole build is the faster.
 #: Any later one would shift the energy.
 _LONG_STEP = 0.3
 
