@@ -2,9 +2,12 @@
 
 from functools import partial
 
+import numpy as np
+
 from pyscf import gto
 from pyscf import neo_arh as neo
 from pyscf.neo_arh.terms import SWITCHES
+from pyscf.pbc import gto as pbc_gto
 
 WATER = "O 0 0 0.11; H 0.05 0.77 -0.46; H 0 -0.74 -0.49"
 SYMMETRIC_WATER = "O 0 0 0.11; H 0 0.76 -0.48; H 0 -0.76 -0.48"
@@ -30,7 +33,7 @@ def quantum(atom=WATER, **options):
 
 def coarse(mf):
     """A small grid, for tests that compare two runs on the same one."""
-    if hasattr(mf, "grids"):
+    if hasattr(mf, "grids") and not hasattr(mf, "cell"):
         mf.grids.atom_grid = (30, 86)
         mf.nlcgrids.atom_grid = (10, 26)
     return mf
@@ -49,3 +52,29 @@ def switched_on():
         for switch in SWITCHES
         for name, atom, spin in [("water", WATER, 0), ("shared basis", HYDROGEN_CHAIN, 1)]
     }
+
+
+def crystal(atom="H 0 0 0; H 0.2 0.1 0.9", **options):
+    """Two soft functions on each atom, so that a very coarse mesh will do."""
+    lattice = [[2.6, 0, 0], [0.3, 2.8, 0], [0, 0.2, 2.4]]
+    basis = [[0, [1.0, 1.0]], [0, [0.3, 1.0]]]
+    defaults = {"a": lattice, "basis": basis, "pseudo": "gth-pade", "mesh": [9] * 3, "verbose": 0}
+    return pbc_gto.M(atom=atom, **defaults | options)
+
+
+def points(cell, mesh=(1, 1, 3)):
+    return cell.make_kpts(mesh)
+
+
+def ring(count, distance, **options):
+    """Hydrogen atoms, whose spins are frustrated if their number is odd."""
+    angles, radius = 2 * np.pi * np.arange(count) / count, distance / 2 / np.sin(np.pi / count)
+    atoms = [("H", (radius * np.cos(angle), radius * np.sin(angle), 0)) for angle in angles]
+    return plain(atoms, spin=count % 2, **options)
+
+
+def complex_start(mf, seed=0):
+    """The guess with a little of an imaginary part."""
+    dm = np.asarray(mf.get_init_guess())
+    noise = 0.05j * np.random.default_rng(seed).standard_normal(dm.shape)
+    return dm + noise - noise.swapaxes(-1, -2)

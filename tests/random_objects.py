@@ -1,8 +1,11 @@
 """Tiny mean fields under random stacks of PySCF's wrappers and a user's overrides."""
 
 import numpy as np
+from molecules import complex_start, crystal
 
 from pyscf import df, dft, gto, lib, qmmm, scf, solvent
+from pyscf.pbc import dft as pbc_dft
+from pyscf.pbc import scf as pbc_scf
 from pyscf.solvent import ddcosmo, ddpcm
 
 #: Atoms on a line, with the spins that they may have.
@@ -145,4 +148,74 @@ def composed(seed, solver=None):
     recipe = [type(mf).__name__, getattr(mf, "xc", ""), *names]
     for name in names:
         mf = WRAPPERS[name](mf, rng) if name != "solver" else solver(mf) if solver else mf
+    return mf, recipe
+
+
+def wider_base(rng):
+    """A complex, generalised or periodic one."""
+    family, is_hartree_fock = (
+        rng.choice(["complex", "generalised", "cell", "k-points"]),
+        rng.random() < 0.5,
+    )
+    mol = molecule(rng).set(symmetry=False).build()
+    kind = (
+        "G"
+        if family == "generalised"
+        else rng.choice(["U", "RO"] if mol.spin > 0 else ["U"] if mol.spin else ["R", "U"])
+    )
+    name, xc = (
+        f"{kind}{'HF' if is_hartree_fock else 'KS'}",
+        str(rng.choice(["svwn", "pbe", "pbe0"])),
+    )
+    if family in ("cell", "k-points"):
+        cells, module = 1 + (family == "k-points"), pbc_scf if is_hartree_fock else pbc_dft
+        atoms = [
+            ("H", rng.uniform(0, 0.4, 3) + k * np.array([0, 0.4, 0.8]))
+            for k in range(2 + mol.spin % 2)
+        ]
+        cell = crystal(atoms, spin=cells * (mol.spin % 2))
+        points = cell.make_kpts(
+            [1, 1, cells], scaled_center=rng.uniform(0, 0.3, 3) * rng.integers(2)
+        )
+        mf = (
+            getattr(module, "K" + name)(cell, points)
+            if cells > 1
+            else getattr(module, name)(cell, points[0])
+        )
+        return mf if is_hartree_fock else mf.set(xc=xc)
+    mf = getattr(scf, name)(mol) if is_hartree_fock else getattr(dft, name)(mol, xc)
+    if not is_hartree_fock:
+        mf.grids.set(atom_grid=(16, 26), prune=None)
+    return mf.set(init_guess=complex_start(mf)) if family == "complex" or rng.random() < 0.5 else mf
+
+
+def own_field(mf, rng):
+    """Any Hermitian operator, which breaks every symmetry."""
+    hcore = np.asarray(mf.get_hcore())
+    noise = rng.standard_normal(hcore.shape) + 1j * rng.standard_normal(
+        hcore.shape
+    ) * np.iscomplexobj(hcore)
+    hcore = hcore + 0.01 * np.real_if_close(noise + noise.conj().swapaxes(-1, -2))
+    return mf.set(get_hcore=lambda *args: hcore)
+
+
+def smeared(mf, rng):
+    # PySCF has none for restricted open shells, and fills the spin orbitals of one GHF twice.
+    if any(mf.istype(name) for name in ("ROHF", "KROHF", "GHF")):
+        return mf
+    method, fix_spin = str(rng.choice(["fermi", "gauss"])), bool(rng.integers(2))
+    return mf.smearing(10 ** rng.uniform(-2.5, -0.5), method, fix_spin=fix_spin)
+
+
+def composed_wider(seed, solver=None):
+    rng = np.random.default_rng(seed)
+    mf = wider_base(rng)
+    wrappers = {"get_hcore": own_field, "get_jk": own_jk, "smearing": smeared}
+    if not hasattr(mf, "cell"):
+        wrappers |= {"fitting": lambda mf, rng: mf.density_fit("weigend"), "X2C": WRAPPERS["X2C"]}
+    names = [str(name) for name in rng.permutation(list(wrappers))[: rng.integers(1, 4)]]
+    names.insert(rng.integers(len(names) + 1), "solver")
+    recipe = [type(mf).__name__, getattr(mf, "xc", ""), *names]
+    for name in names:
+        mf = wrappers[name](mf, rng) if name != "solver" else solver(mf) if solver else mf
     return mf, recipe

@@ -8,7 +8,7 @@ import os
 import numpy as np
 import pytest
 import scipy.linalg
-from random_objects import composed
+from random_objects import composed, composed_wider
 
 import pyscf.neo_arh  # noqa: F401
 from pyscf import scf
@@ -110,3 +110,46 @@ def test_own_energy_is_differentiated_and_minimised(seed):
     gradient, hessian = gradient_and_hessian(mf, twin)
     assert np.linalg.norm(gradient) < 3e-6 * roughness(twin)
     assert not gradient.size or np.linalg.eigvalsh(hessian)[0] > -1e-4
+
+
+def own_free_energy(twin, mo_coeff, mo_occ, mo_energy):
+    """Of one cell. With smearing, the occupations follow from `mo_energy`."""
+    is_smeared = hasattr(twin, "sigma")
+    mo_occ = np.asarray(twin.get_occ(mo_energy, mo_coeff)) if is_smeared else mo_occ
+    energy = twin.energy_tot(twin.make_rdm1(mo_coeff, mo_occ))
+    return twin.e_free if is_smeared else energy
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_same_for_complex_generalised_periodic_and_smeared_objects(seed):
+    (mf, recipe), twin = composed_wider(seed, lambda mf: mf.arh()), composed_wider(seed)[0]
+    print(recipe)
+    mf.run(seed=seed, conv_tol=1e-11, conv_tol_grad=1e-6)
+    if "fitting" in recipe:
+        twin.with_df.build()
+    lowest = own_free_energy(twin, mf.mo_coeff, mf.mo_occ, mf.mo_energy)
+    assert mf.converged and getattr(mf, "e_free", mf.e_tot) == pytest.approx(lowest, abs=1e-9)
+    with mf._exact_problem() as problem:
+        point = problem.exact.evaluate(problem.system.stored_blocks())
+        hessian = point.confined(point.hessian(problem.exact.responses(point)))
+        scale = np.diag(np.maximum(point.diagonal, 1) ** -0.5)
+        values, vectors = np.linalg.eigh([scale @ hessian(row) for row in scale])
+    assert values.min(initial=0) > -1e-4
+    orbitals, cells = problem.host.orbitals, problem.host.spin.cells
+
+    def at(step):
+        blocks = getattr(point, "shifted", point.moved)(step)
+        levels = orbitals.spin.gathered(
+            [getattr(b, "levels", np.zeros(b.nmo)) for b in blocks], len(blocks[0].coeff)
+        )
+        return cells * (
+            own_free_energy(twin, orbitals.mo_coeff(blocks), orbitals.mo_occ(blocks), levels)
+            - lowest
+        )
+
+    # The softest modes, of which a sum would hide no error.
+    for value, mode in zip(values[:3], vectors.T[:3] @ scale, strict=False):
+        if value < 0.999:
+            up, down = at(STEP * mode / 3), at(-STEP * mode / 3)
+            assert abs(up - down) / (2 * STEP / 3) < 2e-5
+            assert (up + down) / (STEP / 3) ** 2 == pytest.approx(value, abs=2e-3, rel=2e-2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from molecules import AMIDOGEN, SYMMETRIC_WATER, WATER, coarse, plain, quantum
 
-from pyscf import ao2mo, dft, gto, mcscf, qmmm, scf, sgx
+from pyscf import ao2mo, dft, gto, mcscf, qmmm, scf
 from pyscf import neo_arh as neo
 from pyscf.dispersion.dftd3 import DFTD3Dispersion
 from pyscf.dispersion.dftd4 import DFTD4Dispersion
@@ -219,21 +219,23 @@ def test_no_warnings_and_no_leftover_overrides(capsys):
 
 
 def crystal():
-    return pbc_gto.M(atom="He 0 0 0", a=3 * np.eye(3), basis="sto-3g", verbose=0)
+    lattice = {"a": 3 * np.eye(3), "space_group_symmetry": True}
+    return pbc_gto.M(atom="He 0 0 0", basis="sto-3g", verbose=0, **lattice)
+
+
+def symmetric_points():
+    return crystal().make_kpts([2, 2, 2], space_group_symmetry=True)
 
 
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: scf.RHF(plain()).smearing(0.01).arh(), "Smeared"),
-        (lambda: scf.RHF(plain()).arh().smearing(0.01).run(), "Smeared"),
-        (lambda: scf.addons.frac_occ(scf.RHF(plain("C 0 0 0"))).arh().run(), "Fractional"),
-        (lambda: pbc_scf.RHF(crystal()).arh(), "Periodic"),
-        (lambda: pbc_scf.KRHF(crystal()).trah(), "Periodic"),
-        (lambda: sgx.sgx_fit(scf.RHF(plain())).arh(), "COSX"),
         (lambda: scf.DHF(plain()).arh(), "Four-component"),
-        (lambda: scf.GHF(plain()).arh(), "Generalised"),
-        (lambda: scf.RHF(plain()).arh().kernel(np.eye(13) * 1j), "complex"),
+        (lambda: scf.hf.SCF(plain()).arh(), "derives from no"),
+        (lambda: scf.addons.frac_occ(scf.ROHF(plain("B 0 0 0", spin=1))).arh().run(), "fractional"),
+        (lambda: pbc_scf.KRHF(crystal(), symmetric_points()).arh(), "k-point symmetry"),
+        (lambda: neo.HF(crystal()), "needs a molecule"),
+        (lambda: neo.HF(plain()).kernel(np.eye(13) + 0j), "complex"),
         (lambda: scf.RHF(plain()).arh().to_gpu(), "GPU"),
     ],
 )

@@ -12,6 +12,7 @@ from molecules import (
     quantum,
     switched_on,
 )
+from wider_objects import DETERMINANTS
 
 from pyscf import dft, scf
 from pyscf import neo_arh as neo
@@ -60,7 +61,7 @@ CASES = {
 STEP = 1e-3
 
 
-def check_derivatives(energy, start):
+def check_derivatives(energy, start, each_block=True):
     rng = np.random.default_rng(1)
 
     def direction(point, span=slice(None)):
@@ -76,7 +77,8 @@ def check_derivatives(energy, start):
     def at(vector):
         return energy.evaluate(point.moved(STEP * vector)).energy
 
-    pairs = [(direction(point, span), direction(point, span)) for span in point.slices]
+    spans = point.slices if each_block else [slice(None), point.slices[-1]]
+    pairs = [(direction(point, span), direction(point, span)) for span in spans]
     for position, (x, _) in enumerate(pairs):
         assert point.gradient @ x == pytest.approx(
             (at(x) - at(-x)) / (2 * STEP), rel=2e-4, abs=2e-5
@@ -109,3 +111,12 @@ def test_the_cheap_level_is_consistent_in_itself(name):
     problem = mf._problem(Builds(), approximate=True)
     check_derivatives(problem.cheap, problem.start(None).blocks)
     assert problem.builds.fitted and not problem.builds.exact
+
+
+@pytest.mark.parametrize("name", DETERMINANTS)
+def test_complex_generalised_periodic_and_fractional_blocks(name):
+    mf = DETERMINANTS[name]().arh()
+    system = mf._system()
+    guess = system.expecting(None)
+    problem = mf._problem(Builds(), False, system)
+    check_derivatives(problem.exact, problem.start(guess).blocks, each_block=False)

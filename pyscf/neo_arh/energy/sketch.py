@@ -30,8 +30,11 @@ class Sketch:
         self._weight = float(np.interp(shares[np.inf], (0, 1), (_WITH_LOCAL, _WITH_EXACT)))
         self._coulomb = SketchedCoulomb(host.mol, host.free_bytes())
         shares = {omega: -share / self._spin.occupancy for omega, share in shares.items() if share}
-        overlap = host.orbitals.overlap
-        self._exchange = SketchedExchange(host.mol, overlap, shares) if shares else None
+        overlap, spins = (
+            host.orbitals.overlap[: host.mol.nao, : host.mol.nao].real,
+            1 + self._spin.generalised,
+        )
+        self._exchange = SketchedExchange(host.mol, overlap, shares, spins) if shares else None
         self._last: tuple[Array, Array] | None = None
 
     def _continued_coulomb(self, dm: Array) -> Array:

@@ -2,38 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from pyscf import gto
-
 from ..host.interface import require_orbitals
-from ..host.tags import Guess, with_nuclei
 from ..host.view import Host
 from ..molecule.mole import Mole, require_bare_nuclei, with_full_coulomb
 from ..nuclei.group import localised
 from ..nuclei.guess import nuclear_guess
 from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array, Block
+from ..optim.newton import NewtonStepper
 from ..optim.point import ByBlock, Point
 from ..optim.scaling import diagonal_scale
-
-#: Atoms within this distance of a line, in Bohr, are on it.
-_IN_LINE = 1e-4
+from ..shapes.rotations import about_atoms
+from ..shapes.tags import Guess, with_nuclei
 
 
 class System:
     """Electrons alone.
 
     Attributes:
-        localisers: as `Energy` takes them.
+        localisers, point: as `Energy` takes them.
+        stepper: makes the steps on a Hessian model.
     """
+
+    stepper = NewtonStepper
 
     def __init__(self, host: Host) -> None:
         self.host, self.spin = host, host.spin
         self.localisers: ByBlock = {}
+        self.point: Callable[..., Point] = Point
+
+    def expecting(self, given: Guess | None) -> Guess | None:
+        """What to give to `start`. It decides whether the orbitals are complex."""
+        guess = given or self.host.guess()
+        self.host.expect(guess.density)
+        return guess
+
+    def behind(self, dm: Array, held: Array | None) -> Sequence[Block] | None:
+        """The electronic blocks that a density stands for, if any do."""
+        return self.host.orbitals.purified(dm, held)
+
+    def from_fock(self, fock: Array, held: Array | None) -> Sequence[Block]:
+        return self.host.orbitals.from_fock(fock, held)
+
+    def reoccupied(self, point: Point) -> list[Block] | None:
+        """Other occupations to try, to which no step leads."""
+        return self.host.orbitals.reoccupied(point)
 
     def start(self, given: Guess | None) -> tuple[Guess, list[Block]]:
         """The electrons to start from, and the blocks of all other particles."""
@@ -46,10 +64,16 @@ class System:
     def stored_blocks(self) -> list[Block]:
         return [*self.host.orbitals.stored(), *self.stored_others()]
 
+    def reported_energy(self, point: Point) -> float:
+        unreported = sum(contribution.unreported for contribution in point.details.values())
+        return np.float64(point.energy - unreported) / self.spin.cells
+
     def results(self, point: Point) -> dict[str, Any]:
-        """The orbitals that a mean field at `point` has, by attribute."""
-        mo_energy, mo_coeff, mo_occ = self.host.orbitals.arrays(point)
-        return {"mo_energy": mo_energy, "mo_coeff": mo_coeff, "mo_occ": mo_occ}
+        """The attributes that a mean field at `point` has."""
+        arrays = zip(
+            ("mo_energy", "mo_coeff", "mo_occ"), self.host.orbitals.arrays(point), strict=True
+        )
+        return dict(arrays, e_tot=self.reported_energy(point))
 
     def mo_coeff(self, blocks: Sequence[Block]) -> Any:
         """Orbitals from which `kernel` can start again."""
@@ -62,26 +86,9 @@ class System:
         """As rows, rotations whose curvature is mostly cancelled by their coupling to others."""
         return np.empty((0, point.diagonal.size))
 
-    def _bases(self) -> dict[int, gto.Mole]:
-        return dict.fromkeys(self.spin.indices, self.host.mol)
-
     def symmetries(self) -> ByBlock:
-        """By block, the generators of the rotations about axes that go through all atoms."""
-        mol = self.host.mol
-        if not mol.nbas or mol.nao != len(self.host.orbitals.overlap):
-            return {}
-        origin = mol.atom_coord(0)
-        offsets = np.pad(mol.atom_coords() - origin, ((0, 2), (0, 0)))
-        _, extents, axes = np.linalg.svd(offsets, full_matrices=False)
-        if extents[1] > _IN_LINE:
-            return {}
-        axes = axes if extents[0] < _IN_LINE else axes[:1]
-
-        def generators(basis: gto.Mole) -> Array:
-            with basis.with_common_origin(origin):
-                return np.tensordot(axes, basis.intor("int1e_cg_irxp"), 1)
-
-        return {index: generators(basis) for index, basis in self._bases().items()}
+        """By block, the generators of the rotations that should change no energy."""
+        return self.host.rotations()
 
 
 class NuclearSettings(Protocol):
@@ -115,9 +122,13 @@ class NuclearSystem(System):
         if not settings.published:
             self.localisers = {k: group.localiser for group in self.groups for k in group.members}
 
+    def expecting(self, given: Guess | None) -> Guess | None:
+        return given
+
     def start(self, given: Guess | None) -> tuple[Guess, list[Block]]:
         """A given density brings its nuclei, or takes the stored ones. Else both are guessed."""
         guess, stored = given or self.host.guess(), self._settings.nuc_coeff
+        self.host.expect(guess.density)
         known = [guess.nuclei, NuclearOrbitals(stored) if given and stored is not None else None]
         orbitals = next((own for own in known if own and self.nuclei.fits(own)), None)
         orbitals = orbitals or nuclear_guess(self.nuclei, self._settings.nuc_init_guess)
@@ -161,5 +172,7 @@ class NuclearSystem(System):
                     )
         return np.vstack(moves) * diagonal_scale(point.diagonal) ** 2
 
-    def _bases(self) -> dict[int, gto.Mole]:
-        return super()._bases() | {k: group.basis for group in self.groups for k in group.members}
+    def symmetries(self) -> ByBlock:
+        electrons = super().symmetries()
+        bases = {k: group.basis for group in self.groups for k in group.members if electrons}
+        return electrons | {k: about_atoms(self.mol, basis) for k, basis in bases.items()}

@@ -47,6 +47,7 @@ class Contribution(NamedTuple):
         self_response: for a block and some of its orbitals, the operator through which each
             orbital's own change acts back on it; None where there is none.
         state: anything the term's owner wants back.
+        unreported: the part of `energy` that is minimised, but that PySCF leaves out of `e_tot`.
     """
 
     energy: float
@@ -54,6 +55,7 @@ class Contribution(NamedTuple):
     parts: Sequence[Part] = ()
     self_response: Callable[[int, Array], Array | None] | None = None
     state: Any = None
+    unreported: float = 0.0
 
 
 class Term:
@@ -138,7 +140,7 @@ class NuclearTerm(Term):
 
 
 def trace(potentials: ByBlock, blocks: Sequence[Block]) -> float:
-    return float(sum(np.vdot(v, blocks[index].densities) for index, v in potentials.items()))
+    return float(sum(np.vdot(v, blocks[k].densities).real for k, v in potentials.items()))
 
 
 def density_changes(

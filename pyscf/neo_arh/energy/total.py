@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,11 +35,13 @@ class Energy:
         localisers: by block, an operator whose eigenvectors in the occupied space are the
             orbitals of single particles. These blocks get self-interaction-free coordinates.
         symmetries: by block, the generators of the rotations in which points are held still.
+        point: makes the kind of point that goes with the blocks.
     """
 
     terms: Sequence[Term]
     localisers: ByBlock = field(default_factory=dict)
     symmetries: ByBlock = field(default_factory=dict)
+    point: Callable[..., Point] = Point
 
     def evaluate(self, blocks: Sequence[Block]) -> Point:
         details = {term.name: term.evaluate(blocks) for term in self.terms}
@@ -62,7 +64,7 @@ class Energy:
             operators = [operator for operator in found if operator is not None]
             return (mixing, np.sum(operators, axis=0)) if operators else None
 
-        return Point(blocks, energy, focks, details, adapter, self.symmetries)
+        return self.point(blocks, energy, focks, details, adapter, self.symmetries)
 
     def remade(self, point: Point) -> Point:
         """One of its points, after a change of `symmetries`."""

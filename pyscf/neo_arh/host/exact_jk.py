@@ -29,13 +29,16 @@ class ExactJK:
     """Builds on the last result where PySCF would: direct, with density screening.
 
     Doing that here, and not through `get_veff`, keeps the whole J and K in sight.
+
+    Args:
+        plain: whether the densities are real, of one spin each, and of a molecule.
     """
 
-    def __init__(self, mf: Any, builds: Builds) -> None:
-        self._mf, self._get_jk, self._builds = mf, mf.get_jk, builds
+    def __init__(self, mf: Any, builds: Builds, plain: bool) -> None:
+        self._mf, self._get_jk, self._builds, self._plain = mf, mf.get_jk, builds, plain
         self._is_small = mf.mol.nao < _IN_CORE_PAYS
         # The user's own code may be nonlinear, or change the integrals between two calls.
-        self._remembers = not (own_integrals(mf) or own_potential(mf))
+        self._remembers = plain and not (own_integrals(mf) or own_potential(mf))
         self._last: dict[Any, tuple[Array, JK]] = {}
         self._screening: float | None = None
         self._optimisers: dict[Any, Any] = {}
@@ -104,7 +107,7 @@ class ExactJK:
     @contextmanager
     def direct(self, screening: float) -> Iterator[None]:
         """Store no new integrals, and screen so coarsely, unless the user has chosen how finely."""
-        if self._mf.direct_scf and not self.stores:
+        if self._plain and self._mf.direct_scf and not self.stores:
             self._screening = 0.0 if "direct_scf_tol" in vars(self._mf) else screening
         try:
             yield

@@ -6,12 +6,19 @@ and gets a shortcut only where a measurement agrees.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable
 from math import inf
 from typing import Any
 
+import numpy as np
+
 from pyscf import dft, scf
 
+from ..ensembles.block import Pool, Smearing
+from ..ensembles.distributions import FERMI, GAUSSIAN
+from ..shapes.projection import Basis
+from ..shapes.spin import Spin, SpinCase
 from . import private_api
 
 #: The methods behind the two-electron integrals, and those that make an energy of them.
@@ -21,13 +28,113 @@ CONSTANTS = ("get_hcore", "energy_nuc", "get_dispersion", "get_gcp")
 
 #: The modules whose versions of the methods that we ask about have been read and tested.
 _KNOWN_MODULES = {
-    *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "rohf", "hf_symm", "uhf_symm")),
-    *(f"pyscf.scf.{name}" for name in ("_response_functions", "dispersion", "gcp")),
-    *(f"pyscf.dft.{name}" for name in ("rks", "uks", "roks", "rks_symm", "uks_symm")),
-    *(f"pyscf.solvent.{name}" for name in ("_attach_solvent", "pcm", "smd", "ddcosmo", "ddpcm")),
-    *(f"pyscf.{name}" for name in ("df.df", "df.df_jk", "dft.numint", "lib.misc")),
-    *(f"pyscf.neo_arh.methods.{name}" for name in ("hf", "refusals")),
+    f"pyscf.{package}.{name}"
+    for package, names in {
+        "scf": "hf uhf rohf ghf hf_symm uhf_symm ghf_symm smearing dispersion gcp "
+        "_response_functions",
+        "dft": "rks uks roks gks dks rks_symm uks_symm gks_symm numint numint2c r_numint",
+        "solvent": "_attach_solvent pcm smd ddcosmo ddpcm",
+        "x2c": "x2c dft",
+        "df": "df df_jk",
+        "sgx": "sgx",
+        "lib": "misc",
+        "pbc.scf": "hf uhf rohf ghf khf kuhf krohf kghf smearing",
+        "pbc.dft": "rks uks roks gks krks kuks kroks kgks numint numint2c",
+        "pbc.df": "fft aft df mdf rsdf",
+        "neo_arh.methods": "hf refusals",
+    }.items()
+    for name in names.split()
 }
+
+#: The base classes of each spin case. Some open shells derive from closed ones, so those are last.
+_SPINS = {
+    Spin.GENERALISED: "scf.ghf.GHF x2c.x2c.UHF pbc.scf.ghf.GHF pbc.scf.kghf.KGHF",
+    Spin.UNRESTRICTED: "scf.uhf.UHF pbc.scf.uhf.UHF pbc.scf.kuhf.KUHF",
+    Spin.OPEN: "scf.rohf.ROHF pbc.scf.rohf.ROHF pbc.scf.krohf.KROHF",
+    Spin.CLOSED: "scf.hf.RHF pbc.scf.hf.RHF pbc.scf.khf.KRHF",
+}
+
+
+def _is_any(obj: Any, classes: str) -> bool:
+    """An object cannot have a class whose module was never imported."""
+    paths = (f"pyscf.{path}".rsplit(".", 1) for path in classes.split())
+    return any(
+        isinstance(obj, getattr(sys.modules.get(module), name, ())) for module, name in paths
+    )
+
+
+def is_periodic(mf: Any) -> bool:
+    return _is_any(mf, "pbc.scf.hf.SCF")
+
+
+def k_points(mf: Any) -> dict[str, Any]:
+    """Under the name that PySCF's checkpoints have for them."""
+    if _is_any(mf, "pbc.scf.khf.KSCF"):
+        return {"kpts": mf.kpts}
+    return {"kpt": mf.kpt} if is_periodic(mf) else {}
+
+
+def has_spinors(mf: Any) -> bool:
+    return _is_any(mf, "x2c.x2c.SCF")
+
+
+def spin_case(mf: Any) -> SpinCase:
+    spin = next(spin for spin, classes in _SPINS.items() if _is_any(mf, classes))
+    points = len(k_points(mf).get("kpts", ()))
+    if spin in (Spin.UNRESTRICTED, Spin.OPEN):
+        return SpinCase(spin, mf.nelec, points)
+    return SpinCase(spin, [_electrons(mf) // (2 if spin is Spin.CLOSED else 1)], points)
+
+
+def _electrons(mf: Any) -> int:
+    points = len(k_points(mf).get("kpts", ()))
+    if _is_any(mf, "pbc.scf.kghf.KGHF") and not is_smeared(mf):
+        # Its `get_occ` takes the charge as that of each cell, and the others as that of all.
+        return mf.mol.nelectron * points
+    return mf.mol.tot_electrons(points) if points else mf.mol.nelectron
+
+
+def basis(mf: Any) -> Basis:
+    size = mf.mol.nao or len(mf.get_ovlp()) // (1 + spin_case(mf).generalised)
+    return Basis(mf.mol, size, next(iter(k_points(mf).values()), None), has_spinors(mf))
+
+
+def is_noncollinear(mf: Any) -> bool:
+    """Of a functional. PySCF has a response for only some of these."""
+    return is_kohn_sham(mf) and not getattr(mf, "collinear", "col").startswith("c")
+
+
+def spin_axes(mf: Any) -> tuple[int, ...]:
+    """Those about which the functional of a generalised mean field lets all spins turn."""
+    is_collinear = is_kohn_sham(mf) and not is_noncollinear(mf)
+    return (2,) if is_collinear and private_api.functional_kind(mf) != "HF" else (0, 1, 2)
+
+
+def is_seminumerical(mf: Any) -> bool:
+    return "COSX" in private_api.wrappers(mf) and bool(mf.with_df)
+
+
+def is_smeared(mf: Any) -> bool:
+    return "Smearing" in private_api.wrappers(mf) and bool(mf.sigma and mf.smearing_method)
+
+
+def smearing(mf: Any) -> tuple[Smearing, list[Pool]]:
+    """As PySCF's `get_occ` has it."""
+    spin, method = spin_case(mf), str(mf.smearing_method).lower()
+    if not (np.ndim(mf.sigma) == 0 and 0 < mf.sigma < inf):
+        raise ValueError(f"sigma is {mf.sigma!r}; it must be positive.")
+    if method != "fermi" and not method.startswith("gauss"):
+        raise ValueError(f"smearing_method is {method!r}; it must be 'fermi' or 'gauss'.")
+    found = Smearing(FERMI if method == "fermi" else GAUSSIAN, mf.sigma, spin.occupancy)
+    if mf.fix_spin and spin.unrestricted:
+        potentials = [mf.mu0] * 2 if np.ndim(mf.mu0) == 0 else mf.mu0
+        if len(potentials) == 2:
+            return found, list(map(Pool, spin.by_exchange, spin.nelec, potentials))
+    if np.ndim(mf.mu0):
+        raise ValueError(f"mu0 is {mf.mu0!r}; it must be a number, or a pair with fix_spin.")
+    electrons = _electrons(mf)
+    rounds_up = spin.closed_shell and spin.points
+    return found, [Pool(spin.indices, electrons + (electrons % 2 if rounds_up else 0), mf.mu0)]
 
 
 def is_kohn_sham(mf: Any) -> bool:
@@ -73,7 +180,7 @@ def own_methods(obj: Any, names: Iterable[str]) -> list[str]:
     def is_known(cls: type, method: Any) -> bool:
         # Unlike `__module__`, these globals are not copied by `functools.wraps`.
         home = getattr(method, "__globals__", {}).get("__name__")
-        return {cls.__module__, home} <= _KNOWN_MODULES
+        return {cls.__module__, home if callable(method) else cls.__module__} <= _KNOWN_MODULES
 
     return [
         name
@@ -124,20 +231,17 @@ def refuse_wrappers(mf: Any) -> None:
 
 
 def refuse_unsupported(mf: Any) -> None:
-    """Raise for a mean field that is no minimum over real determinants of a molecule."""
-    wrappers = private_api.wrappers(mf)
-    if hasattr(type(mf.mol), "lattice_vectors"):
-        kind = "Periodic mean fields"
-    elif "Smearing" in wrappers and mf.sigma:
-        kind = "Smeared (fractional) occupations"
-    elif "COSX" in wrappers:
-        kind = "Seminumerical (COSX) integrals, whose Fock matrix is no exact derivative,"
-    elif isinstance(mf, scf.dhf.DHF):
-        kind = "Four-component relativistic mean fields"
-    elif not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
-        kind = f"Generalised or complex orbitals ({type(mf).__name__})"
+    """Raise for a mean field whose solution is no minimum that the solver could look for."""
+    if isinstance(mf, scf.dhf.DHF):
+        reason = "Four-component mean fields are not supported."
+    elif _is_any(mf, "x2c.x2c.RHF"):
+        reason = "Kramers-restricted spinors are not supported; use x2c.UHF, or GHF(mol).x2c()."
+    elif _is_any(k_points(mf).get("kpts"), "pbc.lib.kpts.KPoints"):
+        reason = "k-point symmetry is not supported; give all the k-points, as kpts.kpts has them."
+    elif not _is_any(mf, " ".join(_SPINS.values())):
+        reason = f"{type(mf).__name__} is not supported: it derives from no RHF, UHF, ROHF or GHF."
+    elif is_smeared(mf) and spin_case(mf).open_shell:
+        reason = "PySCF defines no smearing for restricted open shells."
     else:
         return
-    raise NotImplementedError(
-        f"{kind} are not supported. The solver takes molecular RHF, UHF, ROHF, RKS, UKS and ROKS."
-    )
+    raise NotImplementedError(reason)

@@ -58,13 +58,17 @@ class Kernels(NamedTuple):
 
 
 class Levels:
-    """Make it before the run, after which stored integrals need not be the user's own."""
+    """Make it before the run, after which stored integrals need not be the user's own.
 
-    def __init__(self, mf: Any, builds: Builds, forced: bool) -> None:
-        self._mf, self._builds, self._forced = mf, builds, forced
+    Args:
+        unusual: what our kernels cannot serve about this kind of mean field, if anything.
+    """
+
+    def __init__(self, mf: Any, builds: Builds, forced: bool, unusual: str | None) -> None:
+        self._mf, self._builds, self._forced, self._unusual = mf, builds, forced, unusual
         self._own = [*kinds.own_integrals(mf), *kinds.own_potential(mf)]
         self._has_stored = private_api.stored_integrals(mf) is not None
-        self.exact_jk, self._slabs = ExactJK(mf, builds), partial(_slabs, mf)
+        self.exact_jk, self._slabs = ExactJK(mf, builds, not unusual), partial(_slabs, mf)
 
     def _free(self) -> float:
         return free_bytes(self._mf.max_memory)
@@ -72,6 +76,11 @@ class Levels:
     @cached_property
     def exact(self) -> Kernels:
         mf = self._mf
+        if self._unusual:
+            if type(getattr(mf, "with_df", None)) is df.DF and not kinds.spin_case(mf).generalised:
+                # Without its tensor, PySCF's fitting takes no complex density.
+                mf.with_df.get_naoaux()
+            return Kernels(self.exact_jk, {}, {})
         jk = TensorJK(mf.mol, self._slabs, self._builds) if self._shares_tensor else self.exact_jk
         memory = min(_EXACT_TABLE_BYTES, _TABLE_SHARE * self._free())
         integrator = {} if self._own else self._integrator(EXACT_VALUE, memory)
@@ -91,7 +100,7 @@ class Levels:
         return Kernels(fitted or self.exact.jk, settings, self._cheap_solvent())
 
     def _why_one_level(self) -> str | None:
-        if reason := _why_impossible(self._mf):
+        if reason := self._unusual or _why_impossible(self._mf):
             if self._forced:
                 raise ValueError(f"two_level=True cannot be honoured: {reason}.")
             return reason

@@ -15,14 +15,15 @@ import numpy as np
 
 from pyscf.scf import _response_functions  # noqa: F401  (attaches `gen_response`)
 
+from ..ensembles.block import Ensemble
 from ..integrals.jk import JK, GetJK
-from ..optim.manifold import Array, Block
+from ..optim.manifold import Array, Block, adjoint
 from ..optim.point import ByBlock, summed
 from ..optim.secant import Form, Part
 from . import kinds, private_api
+from .exact_jk import ExactJK
 from .interface import overridden
 from .levels import Kernels
-from .spin import SpinCase
 
 #: From C X for each block to the change of the Fock matrices.
 FockResponse = Callable[[Sequence[Array]], ByBlock]
@@ -36,6 +37,7 @@ class Build(NamedTuple):
     """One Fock build.
 
     Attributes:
+        energy: of all the cells that the k-points stand for.
         parts: the two-body potentials by their sources.
         dm, vhf, fock: PySCF's own objects.
         summary: what the build wrote into `scf_summary`.
@@ -68,10 +70,13 @@ class Potential:
         overlap: Array,
         kernels: Kernels,
     ) -> None:
-        self.spin, self._core, self.overlap = SpinCase(mf), core, overlap
+        self.spin, self._core, self.overlap = kinds.spin_case(mf), core, overlap
         self._changes = kinds.changes(mf)
         self._mf, self._electronic, self._jk = mf, electronic, kernels.jk
         self._settings, self._solvent_settings = kernels.settings, kernels.solvent
+        if kinds.is_smeared(mf):
+            # Or `energy_tot` would report a free energy with the entropy of another density.
+            self._settings = self._settings | {"entropy": None}
 
     @property
     def coarse_grids(self) -> Any:
@@ -90,8 +95,7 @@ class Potential:
             yield
 
     def at_orbitals(self, blocks: Sequence[Block]) -> Build:
-        occupied = self.spin.factors(blocks, [block.occupied for block in blocks])
-        return self.at_density(self.spin.density(blocks), occupied)
+        return self.at_density(self.spin.density(blocks), self.spin.occupied_factors(blocks))
 
     def at_density(self, dm: Array, occupied: Sequence[Array] | None = None) -> Build:
         """At any density, such as a guess that no orbitals give."""
@@ -106,40 +110,42 @@ class Potential:
         solvent = getattr(mf, "with_solvent", None)
         with self._standing_in(get_jk), private_api.with_true_adjoint(solvent):
             vhf = mf.get_veff(mf.mol, dm)
-            energy = float(self._electronic.energy_tot(dm, hcore, vhf))
+            energy = self.spin.cells * float(np.real(self._electronic.energy_tot(dm, hcore, vhf)))
             fock = self._electronic.get_fock(hcore, self.overlap, vhf, dm)
         stack = np.array([fock.focka, fock.fockb] if self.spin.open_shell else fock)
-        if np.iscomplexobj(stack):
-            raise NotImplementedError("The Fock matrix is complex; only real ones are supported.")
+        is_real = self._electronic is not mf or not isinstance(self._jk, ExactJK)
+        if is_real and np.iscomplexobj(stack):
+            raise NotImplementedError("A complex Fock matrix takes neither NEO nor two levels.")
         parts = self._parts(stack - hcore, vhf, seen)
         # PySCF puts a frozen solvent's potential into the Fock matrix, and a constant into the
         # energy. Its solution is the minimum of the energy in that fixed potential.
         frozen = getattr(solvent, "frozen", False)
-        extra = float(np.vdot(vhf.v_solvent, self.spin.total(np.asarray(dm)))) if frozen else 0.0
+        extra = np.vdot(vhf.v_solvent, self.spin.total(np.asarray(dm))).real if frozen else 0.0
         summary = dict(mf.scf_summary)
         return Build(energy + extra, self.spin.split(stack), parts, dm, vhf, fock, summary, extra)
 
     def _parts(self, potential: Array, vhf: Any, seen: Sequence[JK]) -> list[Part]:
         """Coulomb and exchange, which are linear and definite, and whatever else there is."""
         spin = self.spin
-        vj, vk = (vhf.vj, vhf.vk) if hasattr(vhf, "vj") else (*seen, (None, None))[0]
-        parts = []
-        if vj is not None:
+        # PySCF scales these in place. Whatever they lack is in the remainder.
+        pairs: list[JK] = [(getattr(vhf, "vj", None), getattr(vhf, "vk", None)), *seen]
+        vj, vk = (next((pair[k] for pair in pairs if pair[k] is not None), 0.0) for k in (0, 1))
+        parts, shapes = [], (potential.shape, potential.shape[spin.has_two_densities :])
+        if np.shape(vj) in shapes:
             vj = np.asarray(vj)
-            by_source = spin.unrestricted and vj.ndim == 3
-            coulomb = vj.sum(axis=0) if vj.ndim == 3 else vj
-            potential = potential - coulomb
-            sources = [((0,), vj[0]), ((1,), vj[1])] if by_source else [(spin.indices, coulomb)]
+            sources = [(spin.indices, vj)]
+            if vj.shape != shapes[1]:
+                own = zip(spin.by_exchange, vj, strict=False)
+                sources = list(own) if spin.unrestricted else [(spin.indices, vj[0] + vj[1])]
+            for source, matrix in sources:
+                potential = potential - matrix
+                on_each_spin = spin.split(np.broadcast_to(matrix, potential.shape))
+                parts.append(Part("coulomb", Form.DEFINITE, source, on_each_spin))
+        if np.shape(vk) == potential.shape:
+            potential, exchange = potential + vk / spin.occupancy, spin.split(-vk / spin.occupancy)
             parts += [
-                Part("coulomb", Form.DEFINITE, source, spin.on_blocks(matrix))
-                for source, matrix in sources
-            ]
-        if vk is not None and np.shape(vk) == potential.shape:
-            exchange = vk * (-0.5 if spin.closed_shell else -1.0)
-            potential = potential - exchange
-            parts += [
-                Part(f"exchange {index}", Form.DEFINITE, (index,), {index: matrix})
-                for index, matrix in spin.split(exchange).items()
+                Part(f"exchange {own[0]}", Form.DEFINITE, own, {k: exchange[k] for k in own})
+                for own in spin.by_exchange
             ]
         return [*parts, Part("remainder", Form.NONLINEAR, spin.indices, spin.split(potential))]
 
@@ -166,10 +172,11 @@ class Potential:
         """PySCF's, if it has one, and if that is known or measured to be the true one."""
         try:
             analytic = self._analytic(blocks)
-            if not self._changes:
+            if not (self._changes or kinds.is_noncollinear(self._mf)):
                 return analytic
             rng = np.random.default_rng(0)
-            lefts = [b.coeff @ rng.standard_normal((b.nmo, b.nocc)) for b in blocks]
+            mixings = [rng.standard_normal((b.nmo, b.nocc * b.coeff.itemsize // 8)) for b in blocks]
+            lefts = [b.coeff @ x.view(b.coeff.dtype) for b, x in zip(blocks, mixings, strict=True)]
             claimed = analytic(lefts)
         except (AssertionError, NotImplementedError, TypeError, ValueError, AttributeError):
             # A functional without second derivatives, or an override that takes only densities.
@@ -200,7 +207,7 @@ class Potential:
 
     def _analytic(self, blocks: Sequence[Block], **options: bool) -> FockResponse:
         mf, spin = self._mf, self.spin
-        given = self._jk.for_changes(spin.factors(blocks, [block.occupied for block in blocks]))
+        given = self._jk.for_changes(spin.moving_factors(blocks, [b.occupied for b in blocks]))
         if self.coarse_grids is not None:
             # The nonlocal kernel is small and dear. The check measures what is left out.
             options["with_nlc"] = False
@@ -211,13 +218,13 @@ class Potential:
 
         # `second_grids` would make it the response of another energy.
         with self._standing_in(get_jk, second_grids=None, verbose=0):
-            potential_of = self._electronic.gen_response(*spin.by_spin(blocks), hermi=1, **options)
+            potential_of = self._linearised(blocks, options)
         solvent: Any = getattr(mf, "with_solvent", None)
         polarises = solvent is not None and not solvent.frozen and options.get("singlet", True)
 
         def response(lefts: Sequence[Array]) -> ByBlock:
             change = spin.density_change(blocks, lefts)
-            current[:] = [given(spin.factors(blocks, lefts))]
+            current[:] = [given(spin.moving_factors(blocks, lefts))]
             with self._standing_in(get_jk):
                 potential = potential_of(change)
                 if polarises:
@@ -228,8 +235,31 @@ class Potential:
 
         return response
 
+    def _linearised(self, blocks: Sequence[Block], options: Any) -> Callable[[Array], Array]:
+        """Where PySCF has no `gen_response`, a Hartree-Fock potential is its own."""
+        mf, generate = self._mf, getattr(self._electronic, "gen_response", None)
+        if not (callable(generate) or kinds.is_kohn_sham(mf) or options):
+            return lambda change: np.asarray(mf.get_veff(mf.mol, change))
+        if not callable(generate):
+            raise NotImplementedError
+        return generate(*self.spin.by_spin(blocks), hermi=1, **options)
+
+    def _of_densities(self, blocks: Sequence[Block]) -> FockResponse:
+        """Central differences along a straight line."""
+        dm = np.asarray(self.spin.density(blocks))
+
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            change = self.spin.density_change(blocks, lefts)
+            step = _FINITE_STEP / max(float(np.linalg.norm(change @ self.overlap)), 1e-100)
+            up, down = (self.at_density(dm + own * change).potentials for own in (step, -step))
+            return {k: (up[k] - down[k]) / (2 * step) for k in up}
+
+        return response
+
     def _numerical(self, blocks: Sequence[Block]) -> FockResponse:
         """Central differences. They move the orbitals, so that the density stays positive."""
+        if isinstance(blocks[0], Ensemble):
+            return self._of_densities(blocks)
         indices, here = self.spin.indices, self.at_orbitals(blocks).potentials
 
         def moved(lefts: Sequence[Array], step: float) -> ByBlock:
@@ -240,7 +270,7 @@ class Potential:
             return self.at_orbitals(at).potentials
 
         def response(lefts: Sequence[Array]) -> ByBlock:
-            square = sum(np.vdot(lefts[k], self.overlap @ lefts[k]) for k in indices)
+            square = sum(np.vdot(lefts[k], blocks[k].overlap @ lefts[k]).real for k in indices)
             step = _FINITE_STEP / np.sqrt(max(square, 1e-200))
             up, down = moved(lefts, step), moved(lefts, -step)
             changes = {}
@@ -248,8 +278,8 @@ class Potential:
                 # The Hessian needs the slope of F C alone. That is smooth where F is not: a
                 # meta-GGA on a density of one orbital sits on the edge of its domain.
                 jitter = (up[k] + down[k]) / 2 - here[k]
-                half = jitter @ lefts[k] @ blocks[k].occupied.T @ self.overlap
-                changes[k] = (up[k] - down[k]) / (2 * step) + half + half.swapaxes(-1, -2)
+                half = jitter @ lefts[k] @ adjoint(blocks[k].occupied) @ blocks[k].overlap
+                changes[k] = (up[k] - down[k]) / (2 * step) + half + adjoint(half)
             return changes
 
         return response

@@ -44,7 +44,7 @@ def stored_integrals(mf: Any) -> Array | None:
 
 def fitted_integrals(mf: Any) -> Any:
     """The tensor that `with_df` holds, or the name of its file."""
-    stored = getattr(getattr(mf, "with_df", None), "_cderi", None)
+    stored = getattr(getattr(mf, "with_df", None), "__dict__", {}).get("_cderi")
     return getattr(stored, "name", stored)
 
 

@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyscf import gto
+from pyscf import gto, lib
 from pyscf.lib import logger
 from pyscf.scf import stability
 
+from ..ensembles.block import Pool, Smearing
 from ..integrals.jk import Builds
 from ..integrals.resources import free_bytes
 from ..molecule.symbols import cover_isotopes
-from ..optim.manifold import Array, Block
-from ..optim.point import Point
+from ..optim.manifold import Array, Block, adjoint
+from ..optim.point import ByBlock, Point
+from ..shapes import rotations
+from ..shapes.tags import Guess, as_guess
 from . import kinds, private_api
-from .interface import MeanField, overridden, require_orbitals
+from .interface import Environment, MeanField, overridden, require_orbitals
 from .levels import Kernels, Levels
 from .orbitals import Orbitals, with_partners
 from .potential import Build, Potential
-from .spin import SpinCase
-from .tags import Guess, as_guess
 
 #: So many electrons must have left their orbitals for a state to count as lost.
 _LOST = 0.7
@@ -55,7 +56,44 @@ class Host:
         self._mf, self._electronic, self._classical = mf, electronic or mf, classical
         self.mf: MeanField = mf
         self.mol: gto.Mole = mf.mol
-        self.spin = SpinCase(mf)
+        self.spin, self.is_periodic = kinds.spin_case(mf), kinds.is_periodic(mf)
+        self.is_smeared, self.is_seminumerical = kinds.is_smeared(mf), kinds.is_seminumerical(mf)
+        self._is_complex = False
+
+    def expect(self, array: Any) -> None:
+        """Before any orbitals are asked for: they will be complex if this density or orbital is."""
+        self._is_complex = array is not None and np.iscomplexobj(np.asarray(array))
+        if self._is_complex and self._classical:
+            raise NotImplementedError("NEO takes no complex orbitals.")
+
+    @property
+    def _unusual(self) -> str | None:
+        """What our own kernels cannot serve."""
+        if self.is_periodic or self.spin.generalised:
+            return f"the mean field is {'periodic' if self.is_periodic else 'generalised'}"
+        if self.is_seminumerical:
+            return "the exchange is seminumerical"
+        is_complex = self._is_complex or (not self._classical and np.iscomplexobj(self.hcore))
+        return "the orbitals are complex" if is_complex else None
+
+    def smearing(self) -> tuple[Smearing, list[Pool]]:
+        smearing, pools = kinds.smearing(self._mf)
+        mol, electrons = self.mol, sum(pool.electrons for pool in pools)
+        if (
+            self.spin.points
+            and pools[0].potential is None
+            and electrons > mol.tot_electrons(self.spin.points)
+        ):
+            self.log.warn(
+                "As in PySCF, the odd number of electrons is rounded up, to %d.", electrons
+            )
+        return smearing, pools
+
+    @property
+    def judge(self) -> Callable[[Environment], object] | None:
+        """The user's `check_convergence`. That of PySCF's smearing asks no more than we do."""
+        is_own = kinds.own_methods(self._mf, ["check_convergence"])
+        return self.mf.check_convergence if is_own and callable(self.mf.check_convergence) else None
 
     @property
     def log(self) -> logger.Logger:
@@ -84,7 +122,9 @@ class Host:
     @property
     def has_usual_integrals(self) -> bool:
         """Whether J and K are those of the molecule's basis, with the whole Coulomb operator."""
-        return bool(self.mol.nbas) and not (self.mol.omega or kinds.own_integrals(self._mf))
+        mf, mol = self._mf, self.mol
+        is_other = self.is_periodic or mol.omega or kinds.has_spinors(mf) or kinds.own_integrals(mf)
+        return bool(mol.nbas) and not is_other
 
     @property
     def exchange_shares(self) -> dict[float, float]:
@@ -92,16 +132,38 @@ class Host:
 
     @cached_property
     def orbitals(self) -> Orbitals:
-        return Orbitals(self._mf)
+        return Orbitals(self._mf, complex if self._is_complex else float)
 
     @cached_property
     def hcore(self) -> Array:
-        hcore = np.asarray(self._mf.get_hcore(self.mol))
-        if np.iscomplexobj(hcore):
-            raise NotImplementedError(
-                "The core Hamiltonian is complex; only real ones are supported."
-            )
-        return hcore
+        return np.asarray(self._mf.get_hcore(self.mol))
+
+    def rotations(self) -> ByBlock:
+        """By block, generators of rotations that may leave the energy as it is."""
+        mf, mol, spin = self._mf, self.mol, self.spin
+        overlaps = self.orbitals.overlap.reshape(-1, *self.orbitals.overlap.shape[-2:])
+        if not mol.nbas or mol.nao * (1 + spin.generalised) != overlaps.shape[-1]:
+            return {}
+        spatial = (
+            np.empty((0, mol.nao, mol.nao)) if self.is_periodic else rotations.about_atoms(mol, mol)
+        )
+        if not spin.generalised:
+            return dict.fromkeys(spin.indices, spatial) if len(spatial) else {}
+        frame, axes = kinds.basis(mf).in_spin_orbitals(), kinds.spin_axes(mf)
+        plain = (frame @ overlaps @ adjoint(frame))[:, : mol.nao, : mol.nao]
+        whole = [
+            adjoint(frame) @ rotations.of_spin_orbitals(spatial, s, axes) @ frame for s in plain
+        ]
+        found = rotations.conserved(whole, self.hcore.reshape(overlaps.shape), overlaps)
+        return dict(enumerate(found)) if len(found[0]) else {}
+
+    def prepare(self) -> None:
+        """Settle what defines the energy of a run, after the mean field's own `build`."""
+        fitting: Any = getattr(self._mf, "with_df", None)
+        if self.is_seminumerical and fitting.grids_level_i != fitting.grids_level_f:
+            fitting.build(level=fitting.grids_level_f)
+        if not self.is_periodic:
+            self.cover_isotopes()
 
     def cover_isotopes(self) -> None:
         """In the tables by atom that the mean field's grids and fitting have."""
@@ -114,6 +176,12 @@ class Host:
         if not kinds.has_given_tensor(self._mf):
             cover_isotopes(getattr(self._mf, "with_df", None), "auxbasis", self.mol)
 
+    def fits(self, mo_coeff: Any) -> bool:
+        """Whether these orbitals are in a basis of this size, at as many k-points."""
+        shape, spin = np.shape(mo_coeff), self.spin
+        has_points = not spin.points or shape[-3:-2] == spin.point_axes
+        return has_points and shape[-2] == self.mol.nao * (1 + spin.generalised)
+
     def guess(self, name: Any = None) -> Guess:
         """By that name, or by `init_guess`."""
         key = self.mf.init_guess if name is None else name
@@ -123,7 +191,11 @@ class Host:
         """Only a determinant can be held, and `irrep_nelec` outranks it."""
         mo_coeff, mo_occ, is_determinant = self.orbitals.given(mo_coeff, mo_occ)
         guess = as_guess(self._mf.make_rdm1(mo_coeff, mo_occ))
-        hold = hold and is_determinant and not getattr(self._mf, "irrep_nelec", None)
+        hold = (
+            hold
+            and is_determinant
+            and not (self.is_smeared or getattr(self._mf, "irrep_nelec", None))
+        )
         if hold and (counted := self.spin.counted(mo_occ)) != self.spin.nelec:
             self.log.warn(
                 "The given mo_occ is kept: %s electrons, not %s.", counted, self.spin.nelec
@@ -135,7 +207,7 @@ class Host:
         if given.held is None or not (np.diff(given.held) > 0).any():
             return
         change = (np.asarray(self._mf.make_rdm1()) - given.density) @ self.orbitals.overlap
-        moved = np.einsum("...ij,...ji", change, change).sum() / (2 * self.spin.occupancy**2)
+        moved = np.einsum("...ij,...ji", change, change).real.sum() / (2 * self.spin.occupancy**2)
         if moved > _LOST:
             self.warn(
                 f"The run has left the excited state of the given mo_occ, for the minimum at "
@@ -145,9 +217,11 @@ class Host:
     def adopt_stored_counts(self) -> None:
         """Make the numbers of electrons in `mo_occ` those of the molecule. For copies only."""
         mf, counted = self._mf, self.spin.counted(np.asarray(self._mf.mo_occ))
-        alpha, beta = counted * 2 if self.spin.closed_shell else counted
-        mf.mol.set(nelectron=alpha + beta, spin=alpha - beta)
-        if not self.spin.closed_shell:
+        electrons = self.spin.occupancy * sum(counted)
+        spin = electrons % 2 if len(counted) == 1 else counted[0] - counted[1]
+        if not self.spin.points:
+            mf.mol.set(nelectron=electrons, spin=spin)
+        if self.spin.has_two_densities:
             mf.nelec = counted
 
     def geometry_state(self) -> tuple[Any, ...]:
@@ -158,7 +232,8 @@ class Host:
     def mention_other_electrons(self, mo_occ: Any) -> None:
         """DIIS would replace such stored occupations, and `.newton()` would keep them."""
         counted = self.spin.counted(np.asarray(mo_occ))
-        if len(counted) == len(self.spin.nelec) and counted != self.spin.nelec:
+        is_other = len(counted) == len(self.spin.nelec) and counted != self.spin.nelec
+        if is_other and not self.is_smeared:
             self.log.warn(
                 "The stored mo_occ has other numbers of electrons than nelec, and is only a guess. "
                 "To keep it, call kernel(mo_coeff, mo_occ)."
@@ -177,7 +252,7 @@ class Host:
     def finalize(self) -> None:
         """PySCF's last step of a run, and what its own loop would have left beside the orbitals."""
         mf = self._mf
-        if not self.spin.closed_shell and kinds.own_methods(mf, ["get_occ"]):
+        if self.spin.has_two_densities and kinds.own_methods(mf, ["get_occ"]):
             # Such a `get_occ`, as that of `dynamic_sz_`, tells only the original object.
             counted = self.spin.counted(mf.mo_occ)
             if counted != self.spin.nelec and sum(counted) == sum(self.spin.nelec):
@@ -185,7 +260,8 @@ class Host:
         # Symmetry classes write the checkpoint here, and not atomically.
         with overridden(mf, chkfile=None):
             private_api.finalize(mf)
-        if kinds.has_symmetry(mf) and self.mol.groupname in ("Dooh", "Coov"):
+        is_linear = kinds.has_symmetry(mf) and self.mol.groupname in ("Dooh", "Coov")
+        if is_linear and not self.spin.generalised:
             sets = mf.mo_coeff if self.spin.unrestricted else [mf.mo_coeff]
             paired = tuple(map(with_partners, sets))
             mf.mo_coeff = paired if self.spin.unrestricted else paired[0]
@@ -196,7 +272,7 @@ class Host:
         return self._mf.grids
 
     def levels(self, builds: Builds, forced: bool = False) -> Levels:
-        return Levels(self._mf, builds, forced)
+        return Levels(self._mf, builds, forced, self._unusual)
 
     def potential(self, kernels: Kernels) -> Potential:
         overlap = self.orbitals.overlap
@@ -224,22 +300,38 @@ class Host:
             )
         return gradients.grad_elec()
 
-    def open_shell_stability(self, log: logger.Logger) -> tuple[Any, bool]:
-        """PySCF's own external analysis, from unrestricted to generalised orbitals."""
-        if self.spin.open_shell or self._classical:
-            raise NotImplementedError("External stability is not available for these open shells.")
+    def as_complex(self) -> Host:
+        """The same mean field, with room for its orbitals to become complex."""
+        host = Host(self._mf)
+        host.expect(1j)
+        return host
+
+    def as_generalised(self) -> Host:
+        """A copy of an unrestricted one, with room for its spins to turn."""
+        if self._classical:
+            raise NotImplementedError("External stability is not available for NEO's open shells.")
+        host = Host(self._mf.to_ghf().set(verbose=0, scf_summary={}))
+        host.expect(self.mf.mo_coeff)
+        return host
+
+    @property
+    def takes_complex(self) -> bool:
+        """Whether it is real, but need not be."""
+        return not (self._classical or np.iscomplexobj(np.asarray(self.mf.mo_coeff)))
+
+    def noncollinear_stability(self, log: logger.Logger) -> tuple[Any, bool] | None:
+        """PySCF's own analysis, where it has one. It serves wrappers that GHF cannot have."""
+        if self._unusual or self._classical:
+            return None
         return stability.uhf_external(self._mf, verbose=log, return_status=True)
 
     def orbital_sets(self) -> list[OrbitalSet]:
         """Copies, which the caller may change."""
-        mf, count = self._mf, len(self.spin.indices)
+        mf = self._mf
         require_orbitals(mf.mo_coeff)
-        mo_occ = np.array(mf.mo_occ).reshape(count, -1)
-        irreps = np.reshape(mf.get_orbsym(), mo_occ.shape) if kinds.has_symmetry(mf) else 0 * mo_occ
-        mo_coeff = np.array(mf.mo_coeff).reshape(count, -1, mo_occ.shape[1])
-        return list(
-            map(OrbitalSet, mo_coeff, mo_occ, np.reshape(mf.mo_energy, mo_occ.shape), irreps)
-        )
+        irreps = mf.get_orbsym() if kinds.has_symmetry(mf) else np.zeros(np.shape(mf.mo_occ))
+        arrays = mf.mo_coeff, mf.mo_occ, mf.mo_energy, irreps
+        return list(map(OrbitalSet, *(self.spin.sets(np.array(own)) for own in arrays)))
 
     def as_mo_coeff(self, sets: Sequence[OrbitalSet]) -> Array:
         return np.reshape([own.coeff for own in sets], np.shape(self.mf.mo_coeff))
@@ -247,14 +339,35 @@ class Host:
     @property
     def can_flip_spins(self) -> bool:
         """Whether the spin on each atom is free to point either way."""
-        return self.spin.unrestricted and not kinds.has_symmetry(self._mf) and bool(self.mol.nbas)
+        return self.spin.unrestricted and self._has_free_atoms and not self.is_periodic
+
+    @property
+    def can_cant_spins(self) -> bool:
+        """Or in any direction."""
+        return self.spin.generalised and self._has_free_atoms and not kinds.has_spinors(self._mf)
+
+    @property
+    def _has_free_atoms(self) -> bool:
+        return not kinds.has_symmetry(self._mf) and bool(self.mol.nbas)
+
+    def spin_square(self) -> float:
+        """Not a number where PySCF has none."""
+        is_defined = not (self.is_smeared or self.spin.points or kinds.has_spinors(self._mf))
+        return float(np.real(self._mf.spin_square()[0])) if is_defined else np.nan
 
     def local_spins(self) -> Array:
-        """Mulliken's spin populations of the atoms."""
-        dm = np.asarray(self._mf.make_rdm1())
-        if dm.ndim == 2:
+        """Mulliken's spin populations of the atoms; for noncollinear spins, their lengths."""
+        spin, mf = self.spin, self._mf
+        if spin.closed_shell or kinds.has_spinors(mf):
             return np.zeros(self.mol.natm)
-        by_function = np.einsum("ij,ji->i", dm[0] - dm[1], self._mf.get_ovlp())
-        if not self.mol.nbas:
-            return by_function
-        return np.array([by_function[a:b].sum() for a, b in self.mol.aoslice_by_atom()[:, 2:]])
+        product = np.asarray(mf.make_rdm1()) @ np.asarray(mf.get_ovlp())
+        product = product.mean(axis=-3) if spin.points else product
+        if spin.generalised:
+            blocks = product.reshape(2, len(product) // 2, 2, -1)
+            moments = np.einsum("xts,siti->xi", lib.PauliMatrices, blocks).real
+        else:
+            moments = np.diag(product[0] - product[1]).real[None]
+        if self.mol.nbas:
+            spans = self.mol.aoslice_by_atom()[:, 2:]
+            moments = np.transpose([moments[:, first:last].sum(axis=1) for first, last in spans])
+        return np.linalg.norm(moments, axis=0) if spin.generalised else moments[0]

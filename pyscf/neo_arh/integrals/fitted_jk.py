@@ -148,7 +148,12 @@ class FittedJK:
     def _continued(self, dm: Array, factors: list[Array], asked: Request) -> _Last:
         last = self._last.pop(asked, None)
         steps = []
-        if last is not None and [f.shape for f in factors] == [f.shape for f in last.factors]:
+        if last is not None and len(factors) == len(last.factors):
+            if any(new.size > old.size for new, old in zip(factors, last.factors, strict=True)):
+                # With smearing, more orbitals have come to be occupied.
+                last = last._replace(
+                    factors=list(map(_widened, last.factors, factors)), halves=None
+                )
             factors = [_aligned(new, old) for new, old in zip(factors, last.factors, strict=True)]
             steps = [new - old for new, old in zip(factors, last.factors, strict=True)]
         if steps and not self._is_near:
@@ -161,9 +166,8 @@ class FittedJK:
             return _Last(dm, factors, halves, result)
         exchange = _cross_exchange(steps, last.factors, np.float32, last.halves, moving=True)
         increments = self._contract(dm - last.dm, exchange, asked)
-        return _Last(
-            dm, factors, last.halves, incremented(last.result, increments, last.dm, dm - last.dm)
-        )
+        result = incremented(last.result, increments, last.dm, dm - last.dm)
+        return _Last(dm, factors, last.halves, result)
 
     def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
         # The response takes the place of the increments' halves, which are made again if needed.
@@ -181,8 +185,14 @@ class FittedJK:
         return lambda lefts: partial(get_jk, lefts)
 
 
+def _widened(factor: Array, other: Array) -> Array:
+    missing = other.shape[1] - factor.shape[1]
+    return np.pad(factor, ((0, 0), (0, missing))) if missing > 0 else factor
+
+
 def _aligned(new: Array, old: Array) -> Array:
     """The mixing of the columns of `new` that is nearest to `old`."""
+    new = _widened(new, old)
     left, _, right = np.linalg.svd(new.T @ old)
     return new @ (left @ right)
 

@@ -41,7 +41,7 @@ class SketchedCoulomb:
         self._tensor = whitened(self._pairs, auxiliary, 0.0, memory)[:, :-1]
 
     def __call__(self, dm: Array) -> Array:
-        weights = self._pairs.pack(dm).astype(np.float32)
+        weights = self._pairs.pack(dm.real).astype(np.float32)
         return self._pairs.unpack((self._tensor @ weights) @ self._tensor)
 
 
@@ -55,22 +55,27 @@ class SketchedExchange:
 
     Args:
         shares: the weight of each operator erf(omega r) / r, by omega; infinite for 1 / r.
+        spins: two for densities over spin orbitals.
     """
 
-    def __init__(self, mol: gto.Mole, overlap: Array, shares: Mapping[float, float]) -> None:
+    def __init__(
+        self, mol: gto.Mole, overlap: Array, shares: Mapping[float, float], spins: int = 1
+    ) -> None:
         values, vectors = np.linalg.eigh(overlap)
         roots = np.sqrt(np.maximum(values, _DEPENDENT))
-        self.root, orbitals = vectors * roots @ vectors.T, vectors / roots @ vectors.T
+        self.root = np.kron(np.eye(spins), vectors * roots @ vectors.T)
+        orbitals = vectors / roots @ vectors.T
         with mol.with_common_origin(mol.atom_coords().mean(axis=0)):
             operators = np.concatenate([mol.intor("int1e_r"), mol.intor("int1e_r2")[None]])
         means = np.einsum("xpq,pq->qx", operators @ orbitals, orbitals)
         variances = _WIDENING * abs(means[:, 3] - (means[:, :3] ** 2).sum(axis=1)) / 3
         distances = np.linalg.norm(means[:, None, :3] - means[:, :3], axis=2) + 1e-9
         widths = 2 * (variances[:, None] + variances)
-        self.repulsion = sum(
+        repulsion = sum(
             share * erf(distances / np.sqrt(widths + omega**-2)) / distances
             for omega, share in shares.items()
         )
+        self.repulsion = np.tile(repulsion, (spins, spins))
 
     def __call__(self, dm: Array) -> Array:
         return self.root @ (self.repulsion * (self.root @ dm @ self.root)) @ self.root

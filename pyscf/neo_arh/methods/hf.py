@@ -12,7 +12,6 @@ from pyscf.lib import logger
 
 from ..energy.system import NuclearSystem, System
 from ..host import description, kinds, private_api
-from ..host.tags import Guess, nuclei_of, with_nuclei
 from ..host.view import Host
 from ..integrals.jk import Builds
 from ..molecule.mole import Mole, as_neo, basis_of
@@ -21,10 +20,12 @@ from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array
 from ..properties.analysis import Analysis
 from ..properties.gradients import Gradients
+from ..shapes.projection import projected
+from ..shapes.tags import Guess, nuclei_of, with_nuclei
 from ..solver import settings
 from ..storage.checkpoint import Checkpoint
 from ..storage.molecules import stored_nuclei
-from ..storage.restart import atomic_numbers, projected
+from ..storage.restart import atomic_numbers
 from ..terms import SWITCHES
 from ..terms.electrons import classical_repulsion, core_shift
 from . import refusals
@@ -269,7 +270,7 @@ class HF(Solver, Analysis, scf.hf.SCF):
 
     def _energy_of_guess(self, given: Guess | None) -> float:
         with self._exact_problem() as problem:
-            results = problem.results(problem.exact.evaluate(problem.start(given).blocks))
+            results = problem.system.results(problem.exact.evaluate(problem.start(given).blocks))
         self.__dict__.update(results if self.mo_coeff is None else {"e_tot": results["e_tot"]})
         return self.e_tot
 

@@ -13,15 +13,16 @@ from pyscf import lib, scf
 from pyscf.lib import logger
 
 from ..energy.system import System
+from ..energy.thermal import ThermalSystem
 from ..host import copies, kinds, private_api
 from ..host.interface import MeanField, overridden
-from ..host.tags import Guess, as_array, as_guess
 from ..host.view import Host
 from ..integrals.jk import Builds
 from ..integrals.resources import serial_blas
 from ..nuclei.layout import NuclearOrbitals
 from ..optim.manifold import Array
 from ..optim.trust_region import Stop
+from ..shapes.tags import Guess, as_array, as_guess
 from ..solver import settings
 from ..solver.problem import Problem
 from ..solver.progress import Iteration
@@ -98,13 +99,6 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         """PySCF's own second-order solver, in the place of this one."""
         return self.undo_arh().newton()
 
-    def to_ghf(self) -> Any:
-        """With PySCF's own solver, since this one takes no generalised orbitals."""
-        return self.undo_arh().to_ghf()
-
-    def to_gks(self, *args: Any, **kwargs: Any) -> Any:
-        return self.undo_arh().to_gks(*args, **kwargs)
-
     def to_gpu(self) -> Any:
         raise NotImplementedError("The solver has no GPU version; call undo_arh() first.")
 
@@ -124,10 +118,11 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         return self
 
     def _system(self) -> System:
-        return System(Host(self))
+        host = Host(self)
+        return ThermalSystem(host) if host.is_smeared else System(host)
 
-    def _problem(self, builds: Builds, approximate: bool) -> Problem:
-        return Problem(self._system(), builds, approximate, self.two_level)
+    def _problem(self, builds: Builds, approximate: bool, system: System | None = None) -> Problem:
+        return Problem(system or self._system(), builds, approximate, self.two_level)
 
     def kernel(
         self, dm0: Any = None, mo_occ: Any = None, *, mo_coeff: Any = None, dump_chk: bool = True
@@ -145,7 +140,7 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         self.converged, self.cycles, self.history, self.builds = False, 0, [], Builds()
         self._forget_another_geometry()
         host = Host(self)
-        host.cover_isotopes()
+        host.prepare()
         with serial_blas():
             given = self._given_start(host, dm0, mo_coeff, mo_occ)
             if self.max_cycle <= 0:
@@ -203,7 +198,7 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
             return guess._replace(held=np.asarray(self.mo_occ)) if continues else guess
         if self.mo_coeff is None or self.mo_occ is None:
             return None
-        if self.mol.nbas and np.shape(self.mo_coeff)[-2] != self.mol.nao:
+        if self.mol.nbas and not host.fits(self.mo_coeff):
             return None
         guess = host.guess_from(self.mo_coeff, self.mo_occ, hold=still_held)
         if guess.held is None:
@@ -217,20 +212,22 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
 
     def _minimise(self, given: Guess | None) -> Stop:
         learns = self._method == "newton" and self.electron_hessian == "arh"
-        problem = self._problem(self.builds, approximate=learns and not self.published)
+        system = self._system()
+        given = system.expecting(given)
+        problem = self._problem(self.builds, learns and not self.published, system)
         run = Run(problem, self, self._method)
         self.history = run.progress.history
         point, stop = run.solve(given)
-        self.__dict__.update(problem.results(point))
+        self.__dict__.update(system.results(point))
         self.converged, self.cycles = stop is Stop.CONVERGED, len(self.history)
         logger.info(self, "J/K builds: %d exact, %d fitted", self.builds.exact, self.builds.fitted)
         return stop
 
     def _report_broken_spin(self) -> None:
-        if self.verbose < logger.NOTE or not Host(self).spin.unrestricted:
+        if self.verbose < logger.NOTE or not (host := Host(self)).spin.unrestricted:
             return
         spin = abs(np.sum(self.mo_occ[0]) - np.sum(self.mo_occ[1])) / 2
-        square, pure = self.spin_square()[0], spin * (spin + 1)
+        square, pure = host.spin_square(), spin * (spin + 1)
         if square > pure + (_BROKEN_OPEN_SHELL if spin else _BROKEN_SINGLET):
             logger.note(self, "Spin symmetry is broken: <S^2> = %.4f, not %.4f", square, pure)
 
@@ -238,7 +235,9 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
     def _exact_problem(self) -> Iterator[Problem]:
         """For analysis, which leaves the results and the counts of the last run alone."""
         with serial_blas(), overridden(self, scf_summary=dict(self.scf_summary)):
-            yield Problem(self._system(), Builds(), approximate=False, two_level=False)
+            system = self._system()
+            system.host.expect(self.mo_coeff)
+            yield Problem(system, Builds(), approximate=False, two_level=False)
 
     def stability(
         self,

@@ -1,10 +1,11 @@
 """Blocks of orbitals, the factors of the product manifold.
 
 A block is an orthonormal set of orbitals C whose first columns, C_o, are occupied.
-It carries one density D_s = C_o diag(n_s) C_o^T for each row n_s of its occupations.
-One row makes a Grassmann manifold; two rows (restricted open shells) make a flag manifold.
+It carries one density D_s = C_o diag(n_s) C_o^H for each row n_s of its occupations.
+Equal occupations make a Grassmann manifold. Unequal ones, as in restricted open shells, make a flag
+manifold. The orbitals are real or complex.
 
-A rotation is the matrix X of the first columns of an antisymmetric K, and moves C to
+A rotation is the matrix X of the first columns of an anti-Hermitian K, and moves C to
 C exp(K), or to a point that agrees with it to second order.
 """
 
@@ -23,6 +24,10 @@ Array = NDArray[Any]
 _CONSTRAINT_TOLERANCE = 1e-13
 _MAX_RESTORATIONS = 100
 _MAX_RESTORING_ANGLE = 0.5
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +62,7 @@ class Block:
 
     @cached_property
     def densities(self) -> Array:
-        return (self.occupied * self.occupations[:, None, :]) @ self.occupied.T
+        return (self.occupied * self.occupations[:, None, :]) @ adjoint(self.occupied)
 
     @cached_property
     def all_occupations(self) -> Array:
@@ -71,15 +76,20 @@ class Block:
         """Whether rotations among the occupied orbitals change a density."""
         return bool((self.occupations != self.occupations[:, :1]).any())
 
+    @property
+    def mobility(self) -> Array:
+        """The weight of each occupied orbital in `density_change`."""
+        return self.occupations
+
     def density_change(self, left: Array) -> Array:
         """The first-order change of the densities under a rotation X, given C X."""
-        half = (left * self.occupations[:, None, :]) @ self.occupied.T
-        return half + half.transpose(0, 2, 1)
+        half = (left * self.mobility[:, None, :]) @ adjoint(self.occupied)
+        return half + adjoint(half)
 
     def generator(self, rotation: Array) -> Array:
-        """The antisymmetric K whose first columns are `rotation`."""
-        generator = np.zeros((self.nmo, self.nmo))
-        generator[: self.nocc] = -rotation.T
+        """The K whose first columns are `rotation`."""
+        generator = np.zeros((self.nmo, self.nmo), rotation.dtype)
+        generator[: self.nocc] = -adjoint(rotation)
         generator[:, : self.nocc] = rotation
         return generator
 
@@ -117,31 +127,38 @@ class Block:
     def canonical(self, fock: Array) -> Block:
         """The same densities, with `fock` diagonal among equally occupied orbitals."""
         shell = self.all_occupations.sum(axis=0)
-        irreps = np.zeros(self.nmo, dtype=int) if self.irreps is None else self.irreps
-        coeff, levels = np.empty_like(self.coeff), np.empty(self.nmo)
-        for occupation, irrep in set(zip(shell.tolist(), irreps.tolist(), strict=True)):
-            members = np.flatnonzero((shell == occupation) & (irreps == irrep))
-            orbitals = self.coeff[:, members]
-            levels[members], mixing = np.linalg.eigh(orbitals.T @ fock @ orbitals)
-            coeff[:, members] = orbitals @ mixing
+        levels, coeff = self.diagonalising(fock, shell)
         order = np.lexsort((levels, -shell))
-        sorted_irreps = None if self.irreps is None else irreps[order]
-        return replace(self, coeff=coeff[:, order], irreps=sorted_irreps)
+        irreps = None if self.irreps is None else self.irreps[order]
+        return replace(self, coeff=coeff[:, order], irreps=irreps)
+
+    def diagonalising(self, operator: Array, shells: Array) -> tuple[Array, Array]:
+        """Its eigenvalues and orbitals within each set of the same shell and irrep."""
+        irreps = np.zeros(self.nmo, dtype=int) if self.irreps is None else self.irreps
+        coeff = np.empty(self.coeff.shape, np.result_type(self.coeff, operator))
+        levels = np.empty(self.nmo)
+        for shell, irrep in set(zip(shells.tolist(), irreps.tolist(), strict=True)):
+            members = np.flatnonzero((shells == shell) & (irreps == irrep))
+            orbitals = self.coeff[:, members]
+            levels[members], mixing = np.linalg.eigh(adjoint(orbitals) @ operator @ orbitals)
+            coeff[:, members] = orbitals @ mixing
+        return levels, coeff
 
 
 def _qr_update(coeff: Array, kappa: Array) -> Array:
-    """C Q, where Q R = [[1, -kappa^T], [kappa, 1]] and R comes from two Cholesky factors."""
+    """C Q, where Q R = [[1, -kappa^H], [kappa, 1]] and R comes from two Cholesky factors."""
     nocc = kappa.shape[1]
     occupied, virtual = coeff[:, :nocc], coeff[:, nocc:]
 
     def normalised(orbitals: Array, gram: Array) -> Array:
         factor = np.linalg.cholesky(np.eye(len(gram)) + gram)
-        return scipy.linalg.blas.dtrsm(1.0, factor, orbitals.T, lower=True).T
+        solve = scipy.linalg.get_blas_funcs("trsm", (orbitals,))
+        return solve(1.0, factor.conj(), orbitals.T, lower=True).T
 
     return np.hstack(
         [
-            normalised(occupied + virtual @ kappa, kappa.T @ kappa),
-            normalised(virtual - occupied @ kappa.T, kappa @ kappa.T),
+            normalised(occupied + virtual @ kappa, adjoint(kappa) @ kappa),
+            normalised(virtual - occupied @ adjoint(kappa), kappa @ adjoint(kappa)),
         ]
     )
 

@@ -67,6 +67,11 @@ class NewtonStepper:
             self._solved = None
 
     def propose(self, point: Point, radius: float, cautious: bool) -> Trial:
+        trial = self._trial(point, radius, cautious)
+        self._expected = point.energy, trial
+        return trial
+
+    def _trial(self, point: Point, radius: float, cautious: bool) -> Trial:
         if self._solved is None or self._solved[0] is not point:
             model = self._model
             self._solved = (
@@ -82,6 +87,4 @@ class NewtonStepper:
             )
         local = point.gradient_norm < self._local_threshold and not cautious
         step, predicted = self._solved[1].solve(radius, local)
-        trial = Trial(point.moved(step), float(np.linalg.norm(step)), predicted)
-        self._expected = point.energy, trial
-        return trial
+        return Trial(point.moved(step), float(np.linalg.norm(step)), predicted)

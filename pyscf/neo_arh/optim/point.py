@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .manifold import Array, Block
+from .manifold import Array, Block, adjoint
 from .tangent import AdaptedTangent, Tangent
 
 #: Arrays by block index. Potentials have the shape (number of densities, nao, nao).
@@ -55,18 +55,7 @@ class Point:
     ) -> None:
         self.energy, self.focks, self.details = energy, list(focks), details
         self.multipliers: ByBlock = {}
-        self.tangents: list[Tangent] = []
-        for index, (block, fock) in enumerate(zip(blocks, focks, strict=True)):
-            if block.constraints is not None:
-                self.multipliers[index] = _multipliers(block, fock)
-                fock = fock + np.tensordot(self.multipliers[index], block.constraints, 1)
-            block = block.canonical(fock.mean(axis=0))
-            adaptation = adapter(index, block) if adapter else None
-            if adaptation is None and block.constraints is not None:
-                adaptation = np.eye(1), np.zeros_like(fock)
-            self.tangents.append(
-                AdaptedTangent(block, fock, *adaptation) if adaptation else Tangent(block, fock)
-            )
+        self.tangents = self._tangents(blocks, adapter)
         self.blocks = [tangent.block for tangent in self.tangents]
         self.diagonal = np.concatenate([tangent.diagonal for tangent in self.tangents])
         ends = np.cumsum([0] + [tangent.diagonal.size for tangent in self.tangents]).tolist()
@@ -75,9 +64,25 @@ class Point:
         if symmetries:
             self._hold_still(symmetries)
 
+    def _tangents(self, blocks: Sequence[Block], adapter: Adapter | None) -> Sequence[Tangent]:
+        tangents: list[Tangent] = []
+        for index, (block, fock) in enumerate(zip(blocks, self.focks, strict=True)):
+            if block.constraints is not None:
+                self.multipliers[index] = _multipliers(block, fock)
+                fock = fock + np.tensordot(self.multipliers[index], block.constraints, 1)
+            block = block.canonical(fock.mean(axis=0))
+            adaptation = adapter(index, block) if adapter else None
+            if adaptation is None and block.constraints is not None:
+                adaptation = np.eye(1), np.zeros_like(fock)
+            tangents.append(
+                AdaptedTangent(block, fock, *adaptation) if adaptation else Tangent(block, fock)
+            )
+        return tangents
+
     def _hold_still(self, symmetries: ByBlock) -> None:
-        """In the directions in which these antisymmetric operators move the point."""
-        whole = [b.coeff.T @ symmetries[k] @ b.coeff for k, b in enumerate(self.blocks)]
+        """In the directions in which these anti-Hermitian operators move the point."""
+        whole = [adjoint(b.coeff) @ symmetries[k] @ b.coeff for k, b in enumerate(self.blocks)]
+        whole = whole if np.iscomplexobj(self.blocks[0].coeff) else [own.real for own in whole]
         pairs = zip(self.tangents, whole, strict=True)
         moves = np.hstack([t.coordinates(own[..., : t.block.nocc]) for t, own in pairs])
         mixing, speeds, directions = np.linalg.svd(moves, full_matrices=False)
@@ -150,6 +155,10 @@ class Point:
             return whole
         return lambda vector: self.free(whole(self.free(vector))) + (still @ vector) @ still
 
+    def confined(self, hessian: Operator) -> Operator:
+        """For a spectrum: stiff in any direction that the coordinates have, but no step takes."""
+        return hessian
+
     def whole_hessian(self, responses: Sequence[Response]) -> Operator:
         def product(vector: Array) -> Array:
             rotations = self.rotations(vector)
@@ -198,7 +207,8 @@ class Point:
         squares = 0.0
         for mine, theirs in zip(self.blocks, other.blocks, strict=True):
             change = (mine.densities - theirs.densities) @ mine.overlap
-            squares += np.einsum("sij,sji", change, change) / mine.occupations.max(initial=1) ** 2
+            square = np.einsum("sij,sji", change, change).real
+            squares += square / mine.occupations.max(initial=1) ** 2
         return float(np.sqrt(max(squares, 0.0) / 2))
 
 

@@ -167,11 +167,12 @@ def _flat(stack: Array) -> Array:
 
 
 def _inner(left: ByBlock, right: ByBlock) -> Array:
-    return np.sum([_flat(left[k]) @ _flat(right[k]).T for k in left], axis=0)
+    return np.sum([_flat(left[k]).conj() @ _flat(right[k]).T for k in left], axis=0).real
 
 
 def _squares(stacks: ByBlock) -> Array:
-    return np.sum([np.einsum("ij,ij->i", _flat(s), _flat(s)) for s in stacks.values()], axis=0)
+    flat = [_flat(stack) for stack in stacks.values()]
+    return np.sum([np.einsum("ij,ij->i", own.conj(), own) for own in flat], axis=0).real
 
 
 def _merged(parts: Sequence[Part]) -> list[Part]:

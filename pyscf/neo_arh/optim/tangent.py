@@ -3,7 +3,7 @@
 All derivatives are the true ones for C exp(K). With potentials V_s, the change of
 sum_s Tr(V_s D_s) along the rotation K_pq = -K_qp = x is 2 sum_s (n_sq - n_sp) V_spq x.
 The Hessian is the part below, which holds the Fock matrices fixed, plus that same
-projection of their response.
+projection of their response. A complex x is two coordinates, its real and its imaginary part.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from .manifold import Array, Block
+from .manifold import Array, Block, adjoint
 
 
 class Tangent:
@@ -19,8 +19,9 @@ class Tangent:
 
     def __init__(self, block: Block, fock: Array) -> None:
         self.block = block
-        self.fock = block.coeff.T @ fock @ block.coeff
-        self.levels = np.einsum("spp->sp", self.fock)
+        self.fock = adjoint(block.coeff) @ fock @ block.coeff
+        self.levels = np.einsum("spp->sp", self.fock).real
+        self._parts = 1 + np.iscomplexobj(block.coeff)
         self._transfer = 2 * (block.occupations[:, None, :] - block.all_occupations[:, :, None])
         self._free = self._transfer.sum(axis=0) > 0
         if block.irreps is not None:
@@ -28,27 +29,29 @@ class Tangent:
         gaps = self.levels[:, :, None] - self.levels[:, None, : block.nocc]
         self._gaps = (self._transfer * gaps).sum(axis=0)
         # One set of orbitals cannot make two Fock matrices diagonal, even if a density is empty.
-        self._flag = len(block.occupations) > 1
-        self.diagonal = self._gaps[self._free]
+        self._flag = len(block.occupations) > 1 or block.is_flag
+        self.diagonal = self._gaps[self._free].repeat(self._parts)
 
     def pairs(self) -> Array:
         """The two orbitals, (emptier, fuller), behind each coordinate."""
-        return np.argwhere(self._free)
+        return np.argwhere(self._free).repeat(self._parts, axis=0)
 
     def rotation(self, coordinates: Array) -> Array:
-        rotation = np.zeros(self._free.shape)
-        rotation[self._free] = coordinates
+        rotation = np.zeros(self._free.shape, self.block.coeff.dtype)
+        rotation[self._free] = np.ascontiguousarray(coordinates, float).view(rotation.dtype)
         if self._flag:
             nocc = self.block.nocc
-            rotation[:nocc] -= rotation[:nocc].T.copy()
+            rotation[:nocc] -= adjoint(rotation[:nocc]).copy()
         return rotation
 
     def coordinates(self, rotation: Array) -> Array:
-        return rotation[..., self._free]
+        if self._parts == 1:
+            return rotation[..., self._free].real
+        return np.ascontiguousarray(rotation[..., self._free], complex).view(float)
 
     def slope(self, applied: Array) -> Array:
         """The derivative of sum_s Tr(V_s D_s) as a rotation, given the products V_s C_o."""
-        return (self._transfer * (self.block.coeff.T @ applied)).sum(axis=-3)
+        return (self._transfer * (adjoint(self.block.coeff) @ applied)).sum(axis=-3)
 
     def fock_curvature(self, rotation: Array) -> Array:
         """The Hessian at fixed Fock matrices, applied to a rotation."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple, Protocol
 
@@ -85,6 +85,7 @@ class TrustRegion:
 
     Attributes:
         report: hears of each move. If it returns a bool, that replaces the convergence test.
+        change: of the energy from one point to another, as their gradients would integrate it.
     """
 
     stepper: Stepper
@@ -92,6 +93,9 @@ class TrustRegion:
     max_radius: float
     max_cycle: int
     report: Callable[[Move], bool | None]
+    change: Callable[[Point, Point], float] = field(
+        default=lambda old, new: new.energy - old.energy
+    )
 
     def __post_init__(self) -> None:
         self.radius = self.initial_radius
@@ -129,7 +133,7 @@ class TrustRegion:
             self.stepper.observe(move.trial, move.accepted, proposed=saddle is None)
             verdict, cautious = self.record(move), not move.accepted
             if move.accepted:
-                point, last_change, saddle = move.trial, move.trial.energy - point.energy, None
+                point, last_change, saddle = move.trial, self.change(point, move.trial), None
 
     def record(self, move: Move) -> bool | None:
         self.cycles += 1
@@ -154,7 +158,7 @@ class TrustRegion:
         radius, predicted = self.radius, trial.predicted_change
         if predicted is None:
             return Move(origin, point, radius, True)
-        actual = point.energy - origin.energy
+        actual = self.change(origin, point)
         noise = round_off(origin.energy)
         if escaping:
             accepted = actual < -noise

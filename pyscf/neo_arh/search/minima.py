@@ -13,10 +13,11 @@ from pyscf.lib import logger
 
 from ..host.copies import detached, give_side_results, side_results
 from ..host.interface import MeanField
-from ..host.tags import Guess, as_array
 from ..host.view import Host
 from ..methods.mixin import Solver, arh
 from ..optim.manifold import Array
+from ..shapes.rotations import canted
+from ..shapes.tags import Guess, as_array
 from ..starts.steering import reoccupied
 from ..storage.checkpoint import ELECTRONIC_RESULTS, NUCLEAR_RESULTS
 from ..storage.restart import names_checkpoint
@@ -41,6 +42,9 @@ _RESULTS = (
     "builds",
     "scf_summary",
     "_holds",
+    "entropy",
+    "e_free",
+    "e_zero",
 )
 
 
@@ -50,10 +54,15 @@ class _Found(NamedTuple):
     spins: Array
     positions: Array
 
+    @property
+    def energy(self) -> float:
+        """With smearing, the free one."""
+        return getattr(self.mf, "e_free", None) or self.mf.e_tot
+
     def is_same(self, other: _Found) -> bool:
         spins = min(abs(self.spins - sign * other.spins).max(initial=0) for sign in (1, -1))
         return bool(
-            abs(self.mf.e_tot - other.mf.e_tot) < _SAME_ENERGY
+            abs(self.energy - other.energy) < _SAME_ENERGY
             and spins < _SAME_SPIN
             and abs(self.positions - other.positions).max(initial=0) < _SAME_POSITION
         )
@@ -65,8 +74,8 @@ class _Found(NamedTuple):
             for k, spin in enumerate(self.spins)
             if abs(spin) > _OPEN_SHELL
         )
-        energies = f"{self.mf.e_tot:17.8f} {1e3 * (self.mf.e_tot - lowest):10.3f}"
-        return f"{energies} {self.mf.spin_square()[0]:8.4f}  {self.label:20s} {spins}".rstrip()
+        energies = f"{self.energy:17.8f} {1e3 * (self.energy - lowest):10.3f}"
+        return f"{energies} {Host(self.mf).spin_square():8.4f}  {self.label:20s} {spins}".rstrip()
 
 
 class Minima(list[Any]):
@@ -79,7 +88,7 @@ class Minima(list[Any]):
     def __init__(self, found: Sequence[_Found], failures: list[tuple[str, str]]) -> None:
         super().__init__(entry.mf for entry in found)
         self.failures = failures
-        self._rows = [entry.row(found[0].mf.e_tot) for entry in found]
+        self._rows = [entry.row(found[0].energy) for entry in found]
 
     def __repr__(self) -> str:
         header = (
@@ -136,7 +145,7 @@ class _Search:
         positions = mf.nuc_positions() if "nuc_coeff" in result else np.empty(0)
         entry = _Found(mf, label, Host(mf).local_spins(), positions)
         if not any(entry.is_same(other) for other in self.found):
-            self.found = sorted([*self.found, entry], key=lambda other: other.mf.e_tot)
+            self.found = sorted([*self.found, entry], key=lambda other: other.energy)
 
     def flips(self, centers: dict[int, int]) -> list[Start]:
         """Spin flips of the high-spin solution, which is computed if any flip is of use."""
@@ -160,11 +169,13 @@ class _Search:
         return [make.flipped(mf.mol, high_spin, atoms) for atoms in patterns]
 
     def neighbours(self, count: int) -> list[Start]:
-        """Other occupations of the best minimum, and steered orbitals, in turn."""
+        """Other occupations of the best minimum, canted spins and steered orbitals."""
         best = self.found[0].mf
         if self._swaps[0] is not best:
             self._swaps = best, reoccupied(Host(best))
         orbitals = list(islice(self._swaps[1], count // 3))
+        for turn in range((count + 1) // 2 if Host(best).can_cant_spins else 0):
+            orbitals.append(("canting", canted(best.mol, self._rng, turn % 2 == 1) @ best.mo_coeff))
         while len(orbitals) < count:
             orbitals.append(("steering", best.steer(self._rng)))
         nuclei = best._stored_nuclei()

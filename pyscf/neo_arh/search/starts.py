@@ -11,10 +11,10 @@ import numpy as np
 from pyscf.data import elements
 
 from ..energy.system import NuclearSystem, System
-from ..host.tags import Guess
 from ..host.view import Host
 from ..nuclei.guess import nuclear_guess
 from ..optim.manifold import Array
+from ..shapes.tags import Guess
 from ..storage.restart import names_checkpoint
 
 _GUESSES = ("minao", "atom", "huckel", "sap")

@@ -10,15 +10,16 @@ import numpy as np
 from ..energy.level import Level
 from ..energy.sketch import Sketch
 from ..energy.system import NuclearSystem, System
-from ..energy.term import NuclearTerm
+from ..energy.term import NuclearTerm, Term, trace
+from ..energy.thermal import Reservoir, ThermalSystem
 from ..energy.total import Energy
 from ..host.potential import Build, Potential
-from ..host.tags import Guess
 from ..integrals.jk import Builds
 from ..optim.manifold import Array, Block
 from ..optim.point import Point, summed
 from ..optim.scaling import along
-from ..optim.secant import LowRank
+from ..optim.secant import Form, LowRank
+from ..shapes.tags import Guess
 from ..terms import NUCLEAR_TERMS, nuclear_terms
 from ..terms.electrons import Electrons
 
@@ -76,7 +77,9 @@ class Problem:
     def _energy(self, potential: Potential, others: Sequence[NuclearTerm]) -> Energy:
         is_exact = potential is self.potential
         electrons = self._electrons if is_exact else Electrons(self.system, potential)
-        return Energy([electrons, *others], self.system.localisers)
+        system = self.system
+        bath: list[Term] = [Reservoir(system)] if isinstance(system, ThermalSystem) else []
+        return Energy([electrons, *others, *bath], system.localisers, point=system.point)
 
     def _other_terms(self, approximate: bool) -> tuple[list[NuclearTerm], list[NuclearTerm]]:
         """The terms beside that of the electrons: the exact ones, and the cheap ones."""
@@ -105,16 +108,15 @@ class Problem:
     def start(self, given: Guess | None) -> Start:
         """The determinant behind a density, or else a Roothaan step from it."""
         guess, others = self.system.start(given)
-        orbitals = self.host.orbitals
-        dm = orbitals.as_density(guess.density)
-        blocks, held = orbitals.purified(dm, guess.held), guess.held is not None
+        dm = self.host.orbitals.as_density(guess.density)
+        blocks, held = self.system.behind(dm, guess.held), guess.held is not None
         if blocks is not None:
             return Start([*blocks, *others], None, held)
         build = self._cheap_potential.at_density(dm)
         fock = build.fock
         if others:
             fock = fock + self._among_electrons(dm, others, self._cheap_others)[1]
-        return Start([*orbitals.from_fock(fock, guess.held), *others], build, held)
+        return Start([*self.system.from_fock(fock, guess.held), *others], build, held)
 
     def energy_at(self, guess: Guess) -> float:
         """The exact energy of a guess as it stands, to compare with that of a copy."""
@@ -123,10 +125,16 @@ class Problem:
         beside = self._among_electrons(dm, others, self._exact_others)[0] if others else 0.0
         return self.potential.at_density(dm).energy + beside
 
-    def results(self, point: Point) -> dict[str, Any]:
-        """The attributes that a mean field at `point` has."""
-        reported = point.energy - Electrons.build_at(point).unreported
-        return self.system.results(point) | {"e_tot": np.float64(reported)}
+    def change(self, old: Point, new: Point) -> float:
+        """Of the energy, as its gradient would integrate it.
+
+        A seminumerical exchange is no symmetric operator, and its energy has another slope.
+        """
+        change = new.energy - old.energy
+        for here, there, sign in [(old, new, 1), (new, old, -1)] * self.host.is_seminumerical:
+            linear = [p for p in Electrons.build_at(here).parts if p.form is Form.DEFINITE]
+            change += sign * sum(trace(part.potentials, there.blocks) for part in linear) / 2
+        return change
 
     def stored_others(self, dm: Any) -> tuple[float, Any]:
         """The energy of the other particles among the electrons `dm`, and their potential."""

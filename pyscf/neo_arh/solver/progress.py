@@ -19,7 +19,7 @@ class Iteration(NamedTuple):
     """One entry of `history`.
 
     Attributes:
-        energy, gradient_norm: at the point that was tried.
+        energy, gradient_norm: at the point that was tried. With smearing, of the free energy.
         radius: the trust radius that bounded the step.
         exact: false if the point was evaluated on the cheap level.
     """
@@ -46,11 +46,11 @@ class Progress:
         host, build = problem.host, Electrons.build_at(point)
         dm_last = Electrons.build_at(move.origin).dm
         settled = abs(point.energy - move.origin.energy) < goal.energy
-        return problem.results(point) | {
+        return problem.system.results(point) | {
             "mf": host.mf,
             "mol": host.mol,
             "cycle": len(self.history) - 1,
-            "last_hf_e": move.origin.energy - Electrons.build_at(move.origin).unreported,
+            "last_hf_e": problem.system.reported_energy(move.origin),
             "norm_gorb": point.whole_gradient_norm,
             "norm_ddm": float(np.linalg.norm(build.dm - dm_last)),
             "dm": build.dm,
@@ -59,7 +59,7 @@ class Progress:
             "vhf": build.vhf,
             "h1e": host.hcore,
             "s1e": host.orbitals.overlap,
-            "conv_tol": goal.energy,
+            "conv_tol": goal.energy / host.spin.cells,
             "conv_tol_grad": goal.gradient,
             "scf_conv": self.exact and settled and point.whole_gradient_norm < goal.gradient,
         }
@@ -67,29 +67,28 @@ class Progress:
     def __call__(self, move: Move) -> bool | None:
         """Returns the verdict of the user's `check_convergence`, if there is one."""
         host, trial = self._problem.host, move.trial
-        mf = host.mf
+        mf, cells, judge = host.mf, host.spin.cells, host.judge
         record = Iteration(
-            trial.energy, trial.whole_gradient_norm, move.radius, move.accepted, self.exact
+            trial.energy / cells, trial.whole_gradient_norm, move.radius, move.accepted, self.exact
         )
         self.history.append(record)
         host.log.info(
             "cycle= %d E= %.15g  delta_E= %4.3g  |g|= %4.3g  radius= %4.3g  %s%s",
             len(self.history),
-            trial.energy,
-            trial.energy - move.origin.energy,
+            record.energy,
+            (trial.energy - move.origin.energy) / cells,
             trial.whole_gradient_norm,
             move.radius,
             "accept" if move.accepted else "reject",
             "" if self.exact else " (fitted)",
         )
         self._problem.potential.restore(Electrons.build_at(move.point))
-        watched = callable(mf.check_convergence) or callable(mf.callback)
-        if not (watched or self._checkpoint_is_due()):
+        if not (judge or callable(mf.callback) or self._checkpoint_is_due()):
             return None
         envs, verdict = self.environment(move), None
-        if callable(mf.check_convergence):
+        if judge:
             # A rejected step leaves the energy unchanged, which must not pass for convergence.
-            verdict = envs["scf_conv"] = move.accepted and bool(mf.check_convergence(envs))
+            verdict = envs["scf_conv"] = move.accepted and bool(judge(envs))
         if mf.chkfile:
             mf.dump_chk(envs)
             self._saved_at = monotonic()

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..energy.term import Role
-from ..host.tags import Guess
 from ..host.view import Host
 from ..optim.curvature import Curvature
 from ..optim.first_order import GeodesicStepper, RoothaanStepper
-from ..optim.newton import NewtonStepper
 from ..optim.point import Point
 from ..optim.secant import History
 from ..optim.subproblem import DavidsonSettings
 from ..optim.trust_region import Goal, Move, Stepper, Stop, Trial, TrustRegion
+from ..shapes.tags import Guess
 from .consistency import require_consistent
 from .hessian import MixedHessian
 from .problem import Problem, Start
@@ -25,8 +26,12 @@ from .verification import UNCLEAR, Verifier
 
 _RADIUS = 0.5
 _MAX_REOCCUPATIONS = 4
+_ROUGH_ENERGY, _ROUGH_GRADIENT = 1e-3, 1e-2
 _SHORTEST_HISTORY = 8
 _GRID_NOISE, _MOST_TURNS = 1e-5, 5
+
+#: The last point of a descent, and why it ended there.
+Ending = tuple[Point, Stop]
 
 
 def _affordable_history(host: Host, history_size: int) -> int:
@@ -44,7 +49,7 @@ class Run:
         self._problem, self._host, self._options = problem, problem.host, options
         self._rng = np.random.default_rng(options.seed)
         self._goal = Goal(
-            options.conv_tol,
+            options.conv_tol * self._host.spin.cells,
             np.sqrt(options.conv_tol) if options.conv_tol_grad is None else options.conv_tol_grad,
             self._instability if options.verify_minimum else None,
             self._way_down,
@@ -77,9 +82,11 @@ class Run:
             options.start_vectors,
             options.start_noise,
         )
-        return NewtonStepper(self._model, settings, options.local_threshold, self._rng)
+        return self._problem.system.stepper(
+            self._model, settings, options.local_threshold, self._rng
+        )
 
-    def solve(self, given: Guess | None) -> tuple[Point, Stop]:
+    def solve(self, given: Guess | None) -> Ending:
         """The last point, on the exact level, and why the run ended there."""
         try:
             return self._solve(given)
@@ -87,33 +94,31 @@ class Run:
             # In this cycle of references, the tables of integrals would outlive several runs.
             self._goal.instability = self._goal.way_down = None
 
-    def _solve(self, given: Guess | None) -> tuple[Point, Stop]:
+    def _solve(self, given: Guess | None) -> Ending:
         options, problem, host = self._options, self._problem, self._host
         start = problem.start(given)
-        # Each quantum nucleus turns by about as much as all the electrons do.
+        # Each quantum nucleus turns by about as much as all the electrons of a k-point do.
         nuclei = sum(block.nocc for block in start.blocks[len(host.spin.indices) :])
-        radius = options.trust_radius or _RADIUS * (1 + nuclei) ** 0.5
+        radius = options.trust_radius or _RADIUS * (host.spin.cells + nuclei) ** 0.5
         self._loop = TrustRegion(
             self._stepper(len(start.blocks)),
             radius,
             options.max_trust_radius or 2 * radius,
             options.max_cycle,
             self.progress,
+            problem.change,
         )
         point = self._first_point(start)
         require_consistent(problem, point, self._rng)
-        host.log.info("init E= %.15g  |g|= %4.3g", point.energy, point.gradient_norm)
+        host.log.info(
+            "init E= %.15g  |g|= %4.3g", point.energy / host.spin.cells, point.gradient_norm
+        )
         host.mf.pre_kernel(self.progress.environment(Move(point, point, radius, True)))
-        point, stop = self._minimum(point, given=start.guess is None)
-        for _ in range(0 if start.held else _MAX_REOCCUPATIONS):
-            blocks = host.orbitals.reoccupied(point) if stop is Stop.CONVERGED else None
-            if blocks is None:
-                break
-            host.log.info("Trying the aufbau occupation of the irreps")
-            other, other_stop = self._minimum(self._first_point(Start(blocks)), given=False)
-            if other.energy > point.energy - options.conv_tol:
-                break
-            point, stop = other, other_stop
+        if host.spin.cells > 1 and not start.held:
+            # A guess often puts electrons at the wrong k-points, which shows long before the end.
+            point = self._lowest(self._roughly(point), self._roughly)[0]
+        found = self._minimum(point, given=start.guess is None)
+        point, stop = found if start.held else self._lowest(found, self._minimum)
         problem.settle(point)
         if stop is Stop.CONVERGED and host.orbitals.is_against_own_occupations(point):
             host.warn(
@@ -123,6 +128,25 @@ class Run:
         envs = self.progress.environment(Move(point, point, self._loop.radius, True))
         host.mf.post_kernel(envs | {"scf_conv": stop is Stop.CONVERGED})
         return point, stop
+
+    def _lowest(self, found: Ending, minimum: Callable[[Point], Ending]) -> Ending:
+        """After trying the aufbau occupations, for as long as they lead further down."""
+        for _ in range(_MAX_REOCCUPATIONS):
+            point, stop = found
+            blocks = self._problem.system.reoccupied(point) if stop is Stop.CONVERGED else None
+            if blocks is None:
+                break
+            self._host.log.info("Trying the aufbau occupations")
+            other = minimum(self._first_point(Start(blocks)))
+            if other[0].energy > point.energy - self._goal.energy:
+                break
+            found = other
+        return found
+
+    def _roughly(self, point: Point) -> Ending:
+        cells, problem = self._host.spin.cells, self._problem
+        goal = Goal(_ROUGH_ENERGY * cells, _ROUGH_GRADIENT * cells**0.5)
+        return self._loop.run(problem.exact.evaluate, point, goal)
 
     def _way_down(self, point: Point, saddle: Curvature, radius: float) -> Trial:
         return way_down(self._problem, self._loop, self._rng, point, saddle, radius)
@@ -150,7 +174,7 @@ class Run:
             self._goal.gradient, 2 * point.gradient_norm
         )
 
-    def _minimum(self, point: Point, given: bool) -> tuple[Point, Stop]:
+    def _minimum(self, point: Point, given: bool = False) -> Ending:
         problem, stationary = self._problem, False
         if problem.two_level:
             levels = TwoLevels(problem, self._loop, self.progress, self._goal)
@@ -159,7 +183,7 @@ class Run:
             self._history.clear()
             self._loop.stepper.observe(point, accepted=True, proposed=False)
         # A user's test may look at changes, so it must judge a real step on the exact level.
-        is_judged = callable(self._host.mf.check_convergence)
+        is_judged = self._host.judge is not None
         verdict = False if is_judged else stationary or None
         point, stop = self._loop.run(problem.exact.evaluate, point, self._goal, verdict)
         still = self._held_still(point, is_judged) if stop is Stop.CONVERGED else point

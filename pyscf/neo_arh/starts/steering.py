@@ -12,15 +12,19 @@ from ..optim.manifold import Array
 
 #: How many orbitals on each side of the Fermi level take part.
 _FRONTIER = 15
+_OCCUPIED = 0.1
 
 
 def _frontier_pairs(orbitals: OrbitalSet) -> list[tuple[int, int]]:
     """Pairs (fuller, emptier) of orbitals near the Fermi level."""
     mo_occ = orbitals.occupations
     order = np.lexsort((orbitals.energies, -mo_occ))
-    fermi = np.count_nonzero(mo_occ)
+    order = order[np.any(orbitals.coeff[:, order], axis=0)]
+    fermi = np.count_nonzero(mo_occ > _OCCUPIED)
     window = order[max(fermi - _FRONTIER, 0) : fermi + _FRONTIER]
-    return [(i, a) for i, a in combinations(window.tolist(), 2) if mo_occ[i] > mo_occ[a]]
+    return [
+        (i, a) for i, a in combinations(window.tolist(), 2) if mo_occ[i] > mo_occ[a] + _OCCUPIED
+    ]
 
 
 def steered(host: Host, rng: np.random.Generator, pairs: int, max_angle: float) -> Array:

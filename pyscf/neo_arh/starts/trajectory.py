@@ -14,9 +14,9 @@ import numpy as np
 
 from pyscf import gto
 
-from ..host.tags import Guess
 from ..nuclei.layout import NuclearOrbitals
 from ..optim.manifold import Array
+from ..shapes.tags import Guess
 
 _FRAMES = 7
 #: L, in Bohr. A frame further away than this tells nothing.

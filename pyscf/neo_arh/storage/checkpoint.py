@@ -23,6 +23,7 @@ FORMAT_VERSION = 1
 KEY = "neo_arh"
 ELECTRONIC_RESULTS = ("e_tot", "mo_energy", "mo_occ", "mo_coeff")
 NUCLEAR_RESULTS = ("nuc_coeff", "nuc_energy", "multipliers")
+K_POINTS = ("kpt", "kpts")
 _REPLACED = ("mol", "scf", KEY)
 
 
@@ -107,8 +108,9 @@ def _array(group: h5py.Group, name: str) -> Array:
         array = np.asarray(group[name][()])
     else:
         items = group[f"{name}__from_list__"]
-        array = np.array([items[key][()] for key in sorted(items)])
-    if array.dtype.kind not in "fi" or not np.isfinite(array).all():
+        array = np.array([_array(items, key.split("__")[0]) for key in sorted(items)])
+    kinds = "fic" if "mo_coeff" in f"{group.name}/{name}" else "fi"
+    if array.dtype.kind not in kinds or not np.isfinite(array).all():
         raise ValueError(f"{name} does not hold real, finite numbers")
     return array
 
@@ -119,6 +121,7 @@ def read(path: str) -> Checkpoint:
             raise CheckpointError(f"{path} is not an SCF checkpoint: it has no 'mol' or no 'scf'.")
         results: dict[str, Any] = {name: _array(file["scf"], name) for name in ELECTRONIC_RESULTS}
         results["e_tot"] = float(results["e_tot"])
+        results |= {name: _array(file["scf"], name) for name in K_POINTS if name in file["scf"]}
         mol = dict(json.loads(file["mol"][()]))
         own = file.get(KEY)
         # PySCF leaves our group in place when it writes another calculation to the file.
@@ -183,7 +186,7 @@ def write(
 def _fill(file: h5py.File, mol: str, results: dict[str, Any], settings: dict[str, Any]) -> None:
     file["mol"] = mol
     electrons, own = file.create_group("scf"), file.create_group(KEY)
-    for name in ELECTRONIC_RESULTS:
+    for name in (*ELECTRONIC_RESULTS, *(own for own in K_POINTS if own in results)):
         electrons[name] = np.asarray(results[name])
     own["version"], own["e_tot"] = FORMAT_VERSION, results["e_tot"]
     own["settings"] = json.dumps(settings, default=lambda value: value.tolist())

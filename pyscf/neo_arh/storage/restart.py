@@ -8,16 +8,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from pyscf import gto, lib
 from pyscf.data import elements
 
-from ..host import private_api
+from ..host import kinds, private_api
 from ..host.interface import overridden, require_orbitals
-from ..host.spin import SpinCase
-from ..host.tags import Guess, as_array
-from ..optim.manifold import Array, orthonormal_basis
+from ..host.view import Host
+from ..optim.manifold import Array
+from ..shapes.projection import Basis, carried
+from ..shapes.tags import Guess, as_array
 from ..solver import settings
 from . import checkpoint
 from .checkpoint import Checkpoint, CheckpointError
@@ -28,8 +27,6 @@ if TYPE_CHECKING:
 else:
     _MeanField = object
 
-_DEPENDENT = 1e-9
-
 
 class Checkpointing(_MeanField):
     """PySCF's checkpoint methods, made atomic and free of `eval`."""
@@ -37,7 +34,7 @@ class Checkpointing(_MeanField):
     def _stored_settings(self) -> dict[str, Any]:
         options = {name: getattr(self, name) for name in settings.STORED}
         solver = {"method": self._method, "options": options, "preset": list(self._preset)}
-        return solver | {"holds": self._holds}
+        return solver | {"holds": self._holds, "spinors": kinds.has_spinors(self)}
 
     @contextmanager
     def _checkpointing(self, wanted: bool) -> Iterator[None]:
@@ -70,7 +67,9 @@ class Checkpointing(_MeanField):
         stored["exact"] = not self.history or self.history[-1].exact
         durable = named or not private_api.has_temporary_chkfile(self)
         try:
-            checkpoint.write(path, self.mol.dumps(), results, stored, durable)
+            checkpoint.write(
+                path, self.mol.dumps(), results | kinds.k_points(self), stored, durable
+            )
         except OSError as error:
             message = f"The checkpoint {path} was not updated: {error.strerror or error}."
             if named:
@@ -87,7 +86,7 @@ class Checkpointing(_MeanField):
                 f"There is no checkpoint {self.chkfile} yet; starting afresh.", stacklevel=2
             )
             key = "minao"
-        return self._fresh_guess(mol, key, **kwargs)
+        return self._fresh_guess(kwargs.pop("cell", mol), key, **kwargs)
 
     def _fresh_guess(self, mol: Any, key: Any, **kwargs: Any) -> Array:
         return super().get_init_guess(mol, key, **kwargs)
@@ -97,7 +96,8 @@ class Checkpointing(_MeanField):
         path = os.fspath(self.chkfile if chkfile is None else chkfile)
         stored = checkpoint.read(path)
         with understood(path):
-            old = gto.M(**molecule_input(stored)) if self.mol.nbas else self.mol
+            # The spin of a cell need not fit the electrons of a single one.
+            old = gto.M(**molecule_input(stored) | {"spin": None}) if self.mol.nbas else self.mol
             if _formula(old) == _formula(self.mol):
                 return as_array(self._guess_from(stored, old))
         # A scanner looks at the last checkpoint whenever it is given another molecule.
@@ -108,34 +108,25 @@ class Checkpointing(_MeanField):
     from_chk = init_guess_by_chkfile
 
     def _guess_from(self, stored: Checkpoint, old: gto.Mole) -> Guess:
-        mo_coeff, mo_occ = stored.results["mo_coeff"], stored.results["mo_occ"]
-        if old.nbas and old.nao != mo_coeff.shape[-2]:
-            raise ValueError("its orbitals do not have the shapes of RHF, ROHF or UHF")
+        results, new = stored.results, kinds.basis(self)
         if old.nbas and atomic_numbers(old) == atomic_numbers(self.mol):
             old = old.set_geom_(self.mol.atom_coords(), inplace=False)
-        if mo_occ.ndim == 1:
-            alpha = np.minimum(mo_occ, 1.0)
-            mo_coeff, mo_occ = [mo_coeff, mo_coeff], [alpha, mo_occ - alpha]
-            mo_occ = mo_occ[::-1] if self.mol.spin < 0 else mo_occ
-        densities = []
-        for coeff, occupations in zip(mo_coeff, mo_occ, strict=True):
-            occupied = coeff[:, occupations > 0]
-            occupied = projected(occupied, old, self.mol) if old.nbas else occupied
-            densities.append(occupied * occupations[occupations > 0] @ occupied.T)
-        paired = SpinCase(self).closed_shell
-        return Guess(densities[0] + densities[1] if paired else np.array(densities))
+        # PySCF's own files do not tell spinors from spin orbitals.
+        spinors = new.spinors if stored.settings is None else stored.settings.get("spinors", False)
+        basis = Basis(old, old.nao or new.size, results.get("kpts", results.get("kpt")), spinors)
+        spin = kinds.spin_case(self)
+        return Guess(carried(results["mo_coeff"], results["mo_occ"], basis, new, spin))
 
     def update_(self, chkfile: Any = None) -> Any:
         """Take the results in a checkpoint as they are."""
         path = os.fspath(self.chkfile if chkfile is None else chkfile)
         results = checkpoint.read(path).results
-        if self.mol.nbas and results["mo_coeff"].shape[-2] != self.mol.nao:
+        if self.mol.nbas and not Host(self).fits(results["mo_coeff"]):
             raise CheckpointError(
                 f"{path} is for another basis; use init_guess='chkfile' to project it."
             )
-        self.__dict__.update(
-            {name: value for name, value in results.items() if hasattr(self, name)}
-        )
+        wanted = [name for name in results if name not in checkpoint.K_POINTS]
+        self.__dict__.update({name: results[name] for name in wanted if hasattr(self, name)})
         return self
 
     update_from_chk = update_from_chk_ = update = update_
@@ -162,10 +153,3 @@ def atomic_numbers(mol: gto.Mole) -> list[int]:
 
 def _formula(mol: gto.Mole) -> list[int]:
     return sorted(filter(None, atomic_numbers(mol)))
-
-
-def projected(orbitals: Array, old: gto.Mole, new: gto.Mole) -> Array:
-    """The normalised projections of orbitals on another basis."""
-    basis = orthonormal_basis(new.intor_symmetric("int1e_ovlp"), _DEPENDENT)
-    components = basis.T @ gto.intor_cross("int1e_ovlp", new, old) @ orbitals
-    return basis @ (components / np.maximum(np.linalg.norm(components, axis=0), _DEPENDENT))

@@ -14,8 +14,8 @@ from pyscf import lib
 
 from ..host import copies
 from ..host.interface import MeanField
-from ..host.tags import Guess
 from ..host.view import Host
+from ..shapes.tags import Guess
 from ..solver.problem import Problem
 
 _SAME_ENERGY = 1e-8

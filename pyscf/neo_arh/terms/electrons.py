@@ -35,7 +35,9 @@ class Electrons(Term):
 
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
         build = self.potential.at_orbitals(blocks)
-        return Contribution(build.energy, build.potentials, build.parts, state=build)
+        return Contribution(
+            build.energy, build.potentials, build.parts, None, build, build.unreported
+        )
 
     def response(self, blocks: Sequence[Block]) -> Response:
         respond = self.potential.response(blocks)

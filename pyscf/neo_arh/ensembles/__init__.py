@@ -1,0 +1,1 @@
+"""Orbitals with smeared occupations, which change together with them."""

@@ -1,0 +1,1 @@
+"""PySCF's arrays of densities and orbitals, and how they map to blocks."""

@@ -1,0 +1,182 @@
+"""Complex, generalised, periodic, fractional and seminumerical mean fields, as users run them."""
+
+import numpy as np
+import pytest
+from molecules import coarse, complex_start, crystal, plain, points, ring
+from wider_objects import DETERMINANTS, PERIODIC, SEMINUMERICAL, SMEARED, in_cell, radical
+
+from pyscf import dft, lib, scf
+from pyscf import neo_arh as neo
+from pyscf.pbc import dft as pbc_dft
+from pyscf.pbc import mp as pbc_mp
+from pyscf.pbc import scf as pbc_scf
+
+TIGHT = {"conv_tol": 1e-11}
+#: The lowest of several random starts with PySCF's DIIS: with real orbitals, and complex ones.
+TETRAHEDRON = [
+    ("H", 0.53033008589 * np.array(v)) for v in [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+]
+NONCOLLINEAR = {
+    "triangle": (lambda: ring(3, 1.5, basis="cc-pvdz"), -1.50032976, -1.50032976),
+    "tetrahedron": (lambda: plain(TETRAHEDRON), -1.95520107, -1.95542295),
+}
+
+
+@pytest.mark.parametrize("name", DETERMINANTS)
+def test_diis_ends_no_lower_and_stays_at_our_result(name, tmp_path):
+    path = str(tmp_path / "run.chk")
+    mf, diis = (
+        DETERMINANTS[name]().arh().run(chkfile=path, **TIGHT),
+        DETERMINANTS[name]().run(**TIGHT),
+    )
+    assert mf.converged and mf.e_tot < diis.e_tot + 1e-9
+    for result in ("mo_coeff", "mo_energy", "mo_occ"):
+        assert np.shape(getattr(mf, result)) == np.shape(getattr(diis, result))
+    assert np.iscomplexobj(mf.mo_coeff) or not np.iscomplexobj(diis.mo_coeff)
+    assert diis.energy_tot(mf.make_rdm1()) == pytest.approx(mf.e_tot, abs=1e-9)
+    assert diis.kernel(mf.make_rdm1()) == pytest.approx(mf.e_tot, abs=1e-8)
+    assert np.sort(diis.mo_energy) == pytest.approx(np.sort(mf.mo_energy), abs=2e-4) or "RO" in name
+    again = DETERMINANTS[name]().arh().set(verify_minimum=False)
+    assert again.kernel(path) == pytest.approx(mf.e_tot, abs=1e-9) and again.cycles <= 1
+
+
+@pytest.mark.parametrize("name", ["X2C GHF", "complex ROHF", "KUKS", "fractional RHF"])
+def test_eigenvalues_are_those_of_the_dense_hessian(name):
+    mf = DETERMINANTS[name]().arh().run(**TIGHT)
+    dense = mf.dense_hessian()
+    assert len(dense.labels) == len(dense) and dense == pytest.approx(dense.T, abs=1e-7)
+    assert mf.hessian_eigenvalues(3) == pytest.approx(np.linalg.eigvalsh(dense)[:3], abs=1e-6)
+    assert mf.stability(return_status=True)[2]
+
+
+@pytest.mark.parametrize("name", NONCOLLINEAR)
+@pytest.mark.parametrize("seed", range(3))
+def test_frustrated_spins_leave_the_collinear_saddle(name, seed):
+    make, real, lowest = NONCOLLINEAR[name]
+    mf = scf.GHF(make()).arh().run(seed=seed)
+    assert mf.converged and mf.e_tot == pytest.approx(real, abs=1e-7)
+    assert not np.iscomplexobj(mf.mo_coeff)
+    _, turned, _, is_stable = mf.stability(external=True, return_status=True)
+    assert is_stable == (real == lowest)
+    assert mf.kernel(turned, mf.mo_occ) == pytest.approx(lowest, abs=1e-7)
+    assert mf.kernel(complex_start(mf, seed)) == pytest.approx(lowest, abs=1e-7) and mf.converged
+
+
+def test_the_search_finds_spins_that_leave_the_plane():
+    make, _, lowest = NONCOLLINEAR["tetrahedron"]
+    minima = neo.find_minima(scf.GHF(make()), starts=10)
+    assert minima[0].e_tot == pytest.approx(lowest, abs=1e-7) and "canting" in repr(minima)
+
+
+def test_a_conversion_keeps_the_solver_and_an_unrestricted_density_is_a_guess():
+    make, real, _ = NONCOLLINEAR["triangle"]
+    collinear = scf.UHF(make()).arh().run()
+    assert collinear.to_ghf().run().e_tot == pytest.approx(real, abs=1e-7)
+    for start in (collinear.make_rdm1(), collinear.chkfile):
+        assert scf.GHF(make()).arh().kernel(start) == pytest.approx(real, abs=1e-7)
+
+
+def test_external_stability_sees_complex_orbitals():
+    # Without spin polarisation, only the current around the ring lowers this energy.
+    mf = scf.ROHF(plain("O 0 0 0; O 0 0 1.2")).arh().run()
+    _, turned, _, is_stable = mf.stability(external=True, return_status=True)
+    real = mf.e_tot
+    assert not is_stable and mf.kernel(turned, mf.mo_occ) < real - 0.01
+    assert scf.RHF(plain()).arh().run().stability(external=True, return_status=True)[3]
+
+
+@pytest.mark.parametrize(("method", "wider"), [(pbc_scf.KRHF, "to_uhf"), (pbc_scf.KUHF, "to_ghf")])
+def test_external_stability_of_a_cell(method, wider):
+    atoms = ring(2 + (wider == "to_ghf"), 1.6).atom
+    cell = crystal(atoms, a=4 * np.eye(3), spin=len(atoms) % 2 * 2)
+    mf = method(cell, points(cell, (1, 1, 2))).arh().run()
+    _, turned, _, is_stable = mf.stability(external=True, return_status=True)
+    freed = getattr(mf, wider)().arh()
+    assert not is_stable and freed.kernel(turned, freed.mo_occ) < mf.e_tot - 1e-4
+
+
+def test_a_spin_orbit_radical_turns_freely_about_its_axis():
+    mf = scf.GHF(plain("O 0 0 0; H 0.3 0.4 0.83", spin=1)).x2c().arh().run()
+    assert mf.converged and mf.hessian_eigenvalues()[0] > -1e-5
+    assert mf.e_tot < scf.UHF(mf.mol).x2c().kernel() - 1e-4
+
+
+def test_electrons_move_to_the_k_points_where_they_are_lowest():
+    cell = crystal("H 0 0 0", a=np.diag([3, 3, 1.0]))
+    mf = pbc_dft.KRKS(cell, points(cell, (1, 1, 6))).arh().run()
+    assert mf.converged and mf.mo_occ.sum(axis=1).tolist() == [2, 2, 0, 0, 0, 2]
+    swapped = mf.make_rdm1(mo_occ_kpts=mf.mo_occ[[0, 2, 1, 3, 4, 5]])
+    assert mf.copy().kernel(swapped) == pytest.approx(mf.e_tot, abs=1e-7)
+    # A level that k and -k share is not filled twice.
+    assert pbc_dft.KRKS(cell, points(cell, (1, 1, 4))).arh().run().mo_occ.sum() == 4
+
+
+def test_k_points_may_have_different_numbers_of_orbitals(monkeypatch):
+    monkeypatch.setattr(scf.hf, "overlap_zero_eigenvalue_threshold", 0.07)
+    mf, diis = PERIODIC["KRKS"]().arh().run(**TIGHT), PERIODIC["KRKS"]().run(**TIGHT)
+    counts = mf.mo_coeff.any(axis=1).sum(axis=1)
+    assert len(set(counts)) > 1 and np.array_equal(counts, diis.mo_coeff.any(axis=1).sum(axis=1))
+    assert mf.e_tot == pytest.approx(diis.e_tot, abs=1e-9) and mf.run().cycles == 0
+    assert mf.kernel(mf.steer(), mf.mo_occ) == pytest.approx(diis.e_tot, abs=1e-9)
+
+
+def test_bands_forces_and_correlation_of_a_cell():
+    ours, theirs = (mf.run(**TIGHT) for mf in (PERIODIC["KRHF"]().arh(), PERIODIC["KRHF"]()))
+    for result in (
+        lambda mf: mf.get_bands(np.array([[0.1, 0, 0.2]]))[0][0],
+        lambda mf: mf.Gradients().kernel(),
+        lambda mf: pbc_mp.KMP2(mf).kernel()[0],
+    ):
+        assert result(ours) == pytest.approx(result(theirs), abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    "make", [PERIODIC["KUKS"], DETERMINANTS["X2C GHF"], lambda: SMEARED["KRKS"](0.05)]
+)
+def test_scanners(make):
+    scanner = make().arh().as_scanner()
+    for shift in (0, 0.02, 0.04):
+        positions = make().mol.atom_coords() + shift * np.eye(scanner.mol.natm, 3)
+        mol = scanner.mol.set_geom_(positions, unit="Bohr", inplace=False)
+        assert scanner(mol) == pytest.approx(make().reset(mol).run(**TIGHT).e_tot, abs=1e-5)
+    assert scanner.converged
+
+
+def test_a_checkpoint_of_a_cell_is_pyscfs_and_serves_other_k_points_and_bases(tmp_path):
+    path = str(tmp_path / "cell.chk")
+    mf = PERIODIC["KRKS"]().arh().run(chkfile=path)
+    assert lib.chkfile.load(path, "scf/kpts") == pytest.approx(mf.kpts)
+    assert PERIODIC["KRKS"]().from_chk(path) == pytest.approx(mf.make_rdm1(), abs=1e-9)
+    assert PERIODIC["KRKS"]().arh().update_(path).mo_coeff == pytest.approx(mf.mo_coeff)
+    for other in (
+        in_cell(pbc_dft.kuks.KUKS, (1, 1, 2)),
+        in_cell(pbc_scf.ghf.GHF),
+        pbc_dft.KRKS(crystal(basis=[[0, [0.5, 1.0]]]), mf.kpts),
+    ):
+        assert other.arh().kernel(path) == pytest.approx(other.kernel(), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["KUHF", "Gaussian UKS"])
+def test_pyscfs_checkpoint_of_a_smeared_run_is_a_start(name, tmp_path):
+    diis = SMEARED[name](0.05).run(chkfile=str(tmp_path / "diis.chk"), **TIGHT)
+    mf = SMEARED[name](0.05).arh().set(verify_minimum=False)
+    assert mf.kernel(diis.chkfile) == pytest.approx(diis.e_tot, abs=1e-6) and mf.cycles <= 1
+
+
+@pytest.mark.parametrize("name", SEMINUMERICAL)
+def test_seminumerical_exchange_ends_where_diis_does(name):
+    mf, diis = SEMINUMERICAL[name]().arh(), SEMINUMERICAL[name]().run(**TIGHT)
+    mf.with_df.grids_level_i = 0
+    mf.run(conv_tol_grad=1e-7)
+    assert mf.converged and all(step.accepted for step in mf.history) and mf.cycles < 14
+    assert mf.e_tot == pytest.approx(diis.e_tot, abs=1e-8)
+
+
+def test_a_complex_core_hamiltonian_needs_no_complex_start():
+    def in_magnetic_field(mf):
+        hcore = mf.get_hcore() - 0.05j * mf.mol.intor("int1e_cg_irxp")[2]
+        return mf.set(get_hcore=lambda *args: hcore)
+
+    for make in (lambda: scf.UHF(radical()), lambda: coarse(dft.RKS(plain(), "pbe0"))):
+        mf = in_magnetic_field(make())
+        assert mf.arh().kernel() == pytest.approx(mf.kernel(), abs=1e-8)
