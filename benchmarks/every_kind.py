@@ -25,7 +25,7 @@ MOST_CYCLES = {"DIIS": 100, "Newton": 50, "arh": 300, "unchecked": 300}
 
 def prepared(case):
     is_cell, is_dft = "a" in case["molecule"], "KS" in case["method"]
-    mol = case_molecule(pbc_gto.M if is_cell else gto.M, case)
+    mol = case_molecule(pbc_gto.Cell if is_cell else gto.Mole, case).build()
     module = (pbc_dft if is_dft else pbc_scf) if is_cell else (dft if is_dft else scf)
     points = [mol.make_kpts(case["k-points"])] if "k-points" in case else []
     mf = getattr(module, case["method"])(mol, *points).set(**case.get("settings", {}) | THRESHOLDS)

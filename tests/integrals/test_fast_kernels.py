@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from molecules import AMIDOGEN, WATER, coarse, plain
+from molecules import AMIDOGEN, WATER, coarse, crystal, plain, points
 
 import pyscf.neo_arh  # noqa: F401
 from pyscf import df, dft, lib, scf
@@ -11,7 +11,7 @@ from pyscf.neo_arh.integrals.fitted_jk import FittedJK
 from pyscf.neo_arh.integrals.grids import built
 from pyscf.neo_arh.integrals.jk import Builds
 from pyscf.neo_arh.integrals.pairs import CHEAP_OVERLAP, Pairs
-from pyscf.neo_arh.integrals.sketch import SketchedCoulomb, SketchedExchange
+from pyscf.neo_arh.integrals.sketch import SketchedCoulomb, SketchedExchange, least_repulsion
 
 #: So far apart that most strips of the grid see only some of the functions.
 DISTANT = WATER + "; Li 0 0 9; H 0 0 10.6"
@@ -108,3 +108,9 @@ def test_the_sketch_has_the_size_of_the_true_response_to_a_valence_excitation():
     sketches = SketchedCoulomb(mol, np.inf), SketchedExchange(mol, mf.get_ovlp(), {np.inf: 1.0})
     for sketch, true in zip(sketches, mf.get_jk(dm=change), strict=True):
         assert 0.5 < np.vdot(change, sketch(change)) / np.vdot(change, true) < 1.3
+
+
+def test_the_least_repulsion_in_a_cube_follows_from_the_madelung_constant_of_caesium_chloride():
+    cell = crystal(a=3 * np.eye(3), unit="Bohr")
+    least = least_repulsion(cell, points(cell, (2, 2, 2)), with_madelung=True)
+    assert least == pytest.approx(1.762675 / (6 * np.sqrt(3) / 2), abs=1e-4)

@@ -10,6 +10,7 @@ from pyscf import neo_arh as neo
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import mp as pbc_mp
 from pyscf.pbc import scf as pbc_scf
+from pyscf.pbc.tools import madelung
 
 TIGHT = {"conv_tol": 1e-11}
 #: The lowest of several random starts with PySCF's DIIS: with real orbitals, and complex ones.
@@ -180,3 +181,11 @@ def test_a_complex_core_hamiltonian_needs_no_complex_start():
     for make in (lambda: scf.UHF(radical()), lambda: coarse(dft.RKS(plain(), "pbe0"))):
         mf = in_magnetic_field(make())
         assert mf.arh().kernel() == pytest.approx(mf.kernel(), abs=1e-8)
+
+
+@pytest.mark.parametrize("exxdiv", ["ewald", None, "vcut_sph"])
+def test_the_exchange_of_a_long_cell_is_learned_although_it_is_indefinite(exxdiv):
+    cell = crystal("H 0 0 0; H 0 0 1.8", a=np.diag([3, 3, 3.6]))
+    mf = pbc_scf.KUHF(cell, points(cell, (1, 1, 4)), exxdiv=exxdiv).arh().run()
+    assert madelung(cell, mf.kpts) < 0
+    assert mf.converged and sum(not step.accepted for step in mf.history) <= 2

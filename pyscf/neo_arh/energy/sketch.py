@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -22,8 +23,54 @@ from .term import applied, density_changes
 _WITH_EXACT, _WITH_LOCAL = 0.95, 0.65
 
 
-class Sketch:
-    """Coulomb and exchange for the electronic blocks of a molecule."""
+class Sketch(Protocol):
+    def parts(self, densities: Sequence[Array]) -> list[Part]:
+        """Its potentials with the other sign, for a secant model."""
+
+    def responses(self, blocks: Sequence[Block]) -> list[Response]: ...
+
+
+def sketch_of(host: Host) -> Sketch | None:
+    if host.has_usual_integrals:
+        return _OfMolecule(host)
+    return _OfCell(host) if host.exchange_floor else None
+
+
+class _OfCell:
+    """The exchange of a constant repulsion: the least that there is between two electrons.
+
+    Exchange is definite only if the repulsion is nowhere negative, as it is without this part.
+    """
+
+    def __init__(self, host: Host) -> None:
+        self._spin, self._factor = host.spin, host.exchange_floor / host.spin.occupancy
+        overlap = host.orbitals.overlap
+        self._overlaps = list(overlap.reshape(-1, *overlap.shape[-2:])) * 2
+
+    def _exchange(self, index: int, density: Array) -> Array:
+        return self._factor * self._overlaps[index] @ density @ self._overlaps[index]
+
+    def parts(self, densities: Sequence[Array]) -> list[Part]:
+        return [
+            Part(
+                f"exchange {own[0]}",
+                Form.DEFINITE,
+                own,
+                {k: self._exchange(k, densities[k]) for k in own},
+            )
+            for own in self._spin.by_exchange
+        ]
+
+    def responses(self, blocks: Sequence[Block]) -> list[Response]:
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            changes = density_changes(blocks, lefts, self._spin.indices)
+            return applied({k: -self._exchange(k, own) for k, own in changes.items()}, blocks)
+
+        return [response]
+
+
+class _OfMolecule:
+    """Coulomb and exchange."""
 
     def __init__(self, host: Host) -> None:
         self._spin, shares = host.spin, host.exchange_shares
@@ -44,10 +91,7 @@ class Sketch:
         return self._last[1]
 
     def parts(self, densities: Sequence[Array]) -> list[Part]:
-        """Its potentials with the other sign, for a secant model.
-
-        That learns what the fit of J lacks, and replaces K along the steps, as BFGS does.
-        """
+        """The model learns what the fit of J lacks, and replaces K along the steps, as in BFGS."""
         spin = self._spin
         coulomb = -self._continued_coulomb(spin.total(spin.joined(densities)))
         parts = [Part("coulomb", Form.DEFINITE, spin.indices, spin.on_blocks(coulomb))]

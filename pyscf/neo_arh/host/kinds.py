@@ -17,6 +17,7 @@ from pyscf import dft, scf
 
 from ..ensembles.block import Pool, Smearing
 from ..ensembles.distributions import FERMI, GAUSSIAN
+from ..integrals.sketch import least_repulsion
 from ..shapes.projection import Basis
 from ..shapes.spin import Spin, SpinCase
 from . import private_api
@@ -108,6 +109,21 @@ def spin_axes(mf: Any) -> tuple[int, ...]:
     """Those about which the functional of a generalised mean field lets all spins turn."""
     is_collinear = is_kohn_sham(mf) and not is_noncollinear(mf)
     return (2,) if is_collinear and private_api.functional_kind(mf) != "HF" else (0, 1, 2)
+
+
+def has_definite_integrals(mf: Any) -> bool:
+    """Whether J and K are, once the `exchange_floor` of a cell is taken out."""
+    if not is_periodic(mf):
+        return True
+    shares = exchange_shares(mf)
+    is_simple = len(shares) == 1 and (mf.exxdiv in ("ewald", None) or not shares[inf])
+    return mf.cell.dimension == 3 and is_simple
+
+
+def exchange_floor(mf: Any) -> float:
+    """The least value of the repulsion in a cell's exchange, or zero if that is not known."""
+    share = exchange_shares(mf)[inf] if is_periodic(mf) and has_definite_integrals(mf) else 0.0
+    return share and share * least_repulsion(mf.cell, mf.kpts, with_madelung=bool(mf.exxdiv))
 
 
 def is_seminumerical(mf: Any) -> bool:

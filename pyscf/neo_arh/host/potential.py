@@ -72,6 +72,7 @@ class Potential:
     ) -> None:
         self.spin, self._core, self.overlap = kinds.spin_case(mf), core, overlap
         self._changes = kinds.changes(mf)
+        self._form = Form.DEFINITE if kinds.has_definite_integrals(mf) else Form.LINEAR
         self._mf, self._electronic, self._jk = mf, electronic, kernels.jk
         self._settings, self._solvent_settings = kernels.settings, kernels.solvent
         if kinds.is_smeared(mf):
@@ -125,7 +126,7 @@ class Potential:
         return Build(energy + extra, self.spin.split(stack), parts, dm, vhf, fock, summary, extra)
 
     def _parts(self, potential: Array, vhf: Any, seen: Sequence[JK]) -> list[Part]:
-        """Coulomb and exchange, which are linear and definite, and whatever else there is."""
+        """Coulomb and exchange, which are linear, and whatever else there is."""
         spin = self.spin
         # PySCF scales these in place. Whatever they lack is in the remainder.
         pairs: list[JK] = [(getattr(vhf, "vj", None), getattr(vhf, "vk", None)), *seen]
@@ -140,11 +141,11 @@ class Potential:
             for source, matrix in sources:
                 potential = potential - matrix
                 on_each_spin = spin.split(np.broadcast_to(matrix, potential.shape))
-                parts.append(Part("coulomb", Form.DEFINITE, source, on_each_spin))
+                parts.append(Part("coulomb", self._form, source, on_each_spin))
         if np.shape(vk) == potential.shape:
             potential, exchange = potential + vk / spin.occupancy, spin.split(-vk / spin.occupancy)
             parts += [
-                Part(f"exchange {own[0]}", Form.DEFINITE, own, {k: exchange[k] for k in own})
+                Part(f"exchange {own[0]}", self._form, own, {k: exchange[k] for k in own})
                 for own in spin.by_exchange
             ]
         return [*parts, Part("remainder", Form.NONLINEAR, spin.indices, spin.split(potential))]

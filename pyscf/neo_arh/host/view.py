@@ -131,6 +131,10 @@ class Host:
         return kinds.exchange_shares(self._mf)
 
     @cached_property
+    def exchange_floor(self) -> float:
+        return 0.0 if kinds.own_integrals(self._mf) else kinds.exchange_floor(self._mf)
+
+    @cached_property
     def orbitals(self) -> Orbitals:
         return Orbitals(self._mf, complex if self._is_complex else float)
 

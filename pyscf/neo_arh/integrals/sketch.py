@@ -8,6 +8,7 @@ the differential overlap of the Loewdin orbitals, as in Grimme's simplified resp
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.special import erf
@@ -29,6 +30,7 @@ _EXPONENTS = {
 #: Clouds of this many times an orbital's variance give the narrowest preconditioned spectra.
 _WIDENING = 1.5
 _DEPENDENT = 1e-8
+_MESH = 32
 
 
 class SketchedCoulomb:
@@ -79,3 +81,19 @@ class SketchedExchange:
 
     def __call__(self, dm: Array) -> Array:
         return self.root @ (self.repulsion * (self.root @ dm @ self.root)) @ self.root
+
+
+def least_repulsion(cell: Any, kpts: Array, with_madelung: bool) -> float:
+    """The minimum of Ewald's potential in the supercell of these k-points."""
+    from pyscf.pbc import tools
+
+    lattice = cell.lattice_vectors() * tools.get_monkhorst_pack_size(cell, kpts)[:, None]
+    volume, reciprocal = abs(np.linalg.det(lattice)), 2 * np.pi * np.linalg.inv(lattice).T
+    steps = np.meshgrid(*[np.fft.fftfreq(_MESH, 1 / _MESH)] * 3, indexing="ij")
+    squares = ((np.stack(steps, axis=-1) @ reciprocal) ** 2).sum(axis=-1)
+    squares[0, 0, 0] = np.inf
+    # Far from a charge, a Gaussian of this exponent has the same potential but for a constant.
+    exponent = (_MESH / 2 * np.linalg.norm(reciprocal, axis=1).min()) ** 2 / 40
+    smooth = np.fft.fftn(4 * np.pi / squares * np.exp(-squares / (4 * exponent))).real
+    least = (smooth.min() - np.pi / exponent) / volume
+    return float(least + (tools.madelung(cell, kpts) if with_madelung else 0.0))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..energy.level import Level
-from ..energy.sketch import Sketch
+from ..energy.sketch import sketch_of
 from ..energy.system import NuclearSystem, System
 from ..energy.term import NuclearTerm, Term, trace
 from ..energy.thermal import Reservoir, ThermalSystem
@@ -67,8 +67,7 @@ class Problem:
         self.two_level = kernels is not None
         self._cheap_potential = self.host.potential(kernels) if kernels else self.potential
         self._exact_others, self._cheap_others = self._other_terms(approximate)
-        sketches = approximate and self.host.has_usual_integrals
-        self.sketch = Sketch(self.host) if sketches else None
+        self.sketch = sketch_of(self.host) if approximate else None
         self._electrons = Electrons(system, self.potential)
         self.cheap = self.exact = self._energy(self.potential, self._exact_others)
         if self.two_level or self._cheap_others is not self._exact_others:
