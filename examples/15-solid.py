@@ -15,6 +15,7 @@ cell = gto.M(
     basis="gth-szv",
     pseudo="gth-pade",
     ke_cutoff=15,  # with the basis and the k-points, too little for more than a quick look
+    precision=1e-5,
     verbose=0,
 )
 mf = dft.KRKS(cell, cell.make_kpts([2, 2, 2])).arh().run()

@@ -13,7 +13,9 @@ cell = gto.M(
     atom="Al 0 0 0",
     basis="gth-szv",
     pseudo="gth-pade",
-    ke_cutoff=12,
+    spin=1,  # three electrons; a restricted mean field ignores it
+    ke_cutoff=12,  # with the basis and the precision, enough for a quick look
+    precision=1e-4,
     verbose=0,
 )
 mf = dft.KRKS(cell, cell.make_kpts([4, 4, 4])).smearing(0.02).arh()

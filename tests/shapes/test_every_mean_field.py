@@ -1,9 +1,19 @@
 """Complex, generalised, periodic, fractional and seminumerical mean fields, as users run them."""
 
+from concurrent.futures import ProcessPoolExecutor
+
 import numpy as np
 import pytest
 from molecules import coarse, complex_start, crystal, plain, points, ring
-from wider_objects import DETERMINANTS, PERIODIC, SEMINUMERICAL, SMEARED, in_cell, radical
+from wider_objects import (
+    DETERMINANTS,
+    PERIODIC,
+    SEMINUMERICAL,
+    SMEARED,
+    in_cell,
+    radical,
+    started_complex,
+)
 
 from pyscf import dft, lib, scf
 from pyscf import neo_arh as neo
@@ -152,6 +162,7 @@ def test_a_checkpoint_of_a_cell_is_pyscfs_and_serves_other_k_points_and_bases(tm
     for other in (
         in_cell(pbc_dft.kuks.KUKS, (1, 1, 2)),
         in_cell(pbc_scf.ghf.GHF),
+        in_cell(pbc_dft.rks.RKS),
         pbc_dft.KRKS(crystal(basis=[[0, [0.5, 1.0]]]), mf.kpts),
     ):
         assert other.arh().kernel(path) == pytest.approx(other.kernel(), abs=1e-6)
@@ -189,3 +200,57 @@ def test_the_exchange_of_a_long_cell_is_learned_although_it_is_indefinite(exxdiv
     mf = pbc_scf.KUHF(cell, points(cell, (1, 1, 4)), exxdiv=exxdiv).arh().run()
     assert madelung(cell, mf.kpts) < 0
     assert mf.converged and sum(not step.accepted for step in mf.history) <= 2
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(
+            PERIODIC[name]
+            for name in ("Gamma UKS", "Gamma ROKS", "one k-point RKS", "KRKS", "KUKS")
+        ),
+        *SEMINUMERICAL.values(),
+        lambda: scf.UHF(radical()).PCM(),
+    ],
+)
+def test_a_compact_system_is_externally_stable(make, tmp_path):
+    path = make().arh().run(chkfile=str(tmp_path / "run.chk"), **TIGHT).chkfile
+    mf = make().arh().update_(path)
+    assert mf.stability(external=True, return_status=True)[2:] == (True, True)
+
+
+@pytest.mark.parametrize("xc", ["hf", "camb3lyp"])
+def test_external_instabilities_lead_down_in_the_wider_mean_field(xc):
+    mf = coarse(dft.UKS(ring(3, 1.5), xc)).arh().run(**TIGHT)
+    _, turned, _, is_stable = mf.stability(external=True, return_status=True)
+    wider = coarse(dft.GKS(mf.mol, xc)).arh()
+    wider.kernel(mf.make_rdm1() + 0j)
+    assert is_stable == (wider.e_tot > mf.e_tot - 1e-8) == (xc != "hf")
+    assert wider.kernel(turned, wider.mo_occ) < mf.e_tot + 1e-8 - 1e-3 * (xc == "hf")
+
+
+@pytest.mark.parametrize("make", [SEMINUMERICAL["RHF"], PERIODIC["Gamma UKS"]])
+def test_what_pyscf_has_only_for_real_orbitals_is_named(make):
+    with pytest.raises(NotImplementedError, match="no complex"):
+        started_complex(make()).arh().run()
+
+
+def test_other_k_points_are_noticed(tmp_path):
+    mf, kpt = PERIODIC["Gamma ROHF"]().arh().run(chkfile=str(tmp_path / "run.chk")), [0.1, 0.2, 0.3]
+    with pytest.raises(neo.CheckpointError, match="other k-points"):
+        in_cell(pbc_scf.rohf.ROHF, spin=1, kpt=kpt).arh().update_(mf.chkfile)
+    expected = in_cell(pbc_scf.rohf.ROHF, spin=1, kpt=kpt).kernel()
+    assert mf.run(kpt=kpt).e_tot == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_search_in_a_fitted_cell_runs_in_other_processes():
+    with ProcessPoolExecutor(1) as executor:
+        minima = neo.find_minima(PERIODIC["Gaussian-fitted KRHF"](), starts=4, executor=executor)
+    assert len(minima) == 1 and not minima.failures
+
+
+def test_a_search_ranks_by_the_free_energy_only_while_there_is_smearing():
+    mf = scf.UHF(ring(4, 1.8)).smearing(0.1).arh().run()
+    assert f"{mf.e_free:.6f}"[:-1] in repr(neo.find_minima(mf, starts=2))
+    minima = neo.find_minima(mf.set(sigma=0), starts=8)
+    assert len(minima) > 1 and all(f"{own.e_tot:.8f}" in repr(minima) for own in minima)

@@ -106,7 +106,7 @@ def is_noncollinear(mf: Any) -> bool:
 
 
 def spin_axes(mf: Any) -> tuple[int, ...]:
-    """Those about which the functional of a generalised mean field lets all spins turn."""
+    """Those about which the functional lets all spins turn."""
     is_collinear = is_kohn_sham(mf) and not is_noncollinear(mf)
     return (2,) if is_collinear and private_api.functional_kind(mf) != "HF" else (0, 1, 2)
 
@@ -124,6 +124,20 @@ def exchange_floor(mf: Any) -> float:
     """The least value of the repulsion in a cell's exchange, or zero if that is not known."""
     share = exchange_shares(mf)[inf] if is_periodic(mf) and has_definite_integrals(mf) else 0.0
     return share and share * least_repulsion(mf.cell, mf.kpts, with_madelung=bool(mf.exxdiv))
+
+
+def lacks_fitted_integrals(mf: Any) -> bool:
+    """Of a cell that would write them to a file."""
+    return _is_any(mf.with_df, "pbc.df.df.GDF") and private_api.fitted_integrals(mf) is None
+
+
+def why_real(mf: Any) -> str | None:
+    """The part of PySCF that fails on this object's complex densities, if one does."""
+    if is_seminumerical(mf):
+        return "COSX"
+    is_at_gamma = not np.any(k_points(mf).get("kpt", True))
+    is_real = is_at_gamma and is_kohn_sham(mf) and not spin_case(mf).generalised
+    return "PySCF's Kohn-Sham code for the Gamma point" if is_real else None
 
 
 def is_seminumerical(mf: Any) -> bool:

@@ -169,6 +169,24 @@ class Potential:
             )
         return self._analytic(blocks, singlet=False)
 
+    def exchange(self, change: Array) -> Array:
+        """The exact exchange's response to any real or complex matrices."""
+        mf, potential = self._mf, np.zeros_like(change)
+        for omega, share in kinds.exchange_shares(mf).items():
+            if share:
+                operator = {} if omega == np.inf else {"omega": omega}
+                potential = potential - share * mf.get_k(mf.mol, change, 0, **operator)
+        return potential / self.spin.occupancy
+
+    def imaginary_response(self, blocks: Sequence[Block]) -> FockResponse:
+        """To imaginary rotations of real orbitals, which of all known parts only exchange feels."""
+        mf, spin = self._mf, self.spin
+        if kinds.own_potential(mf) or kinds.is_noncollinear(mf):
+            return self._numerical(blocks)
+        return lambda lefts: spin.split(
+            1j * self.exchange(spin.density_change(blocks, lefts).imag.copy())
+        )
+
     def _proven_response(self, blocks: Sequence[Block]) -> FockResponse | None:
         """PySCF's, if it has one, and if that is known or measured to be the true one."""
         try:
@@ -243,7 +261,9 @@ class Potential:
             return lambda change: np.asarray(mf.get_veff(mf.mol, change))
         if not callable(generate):
             raise NotImplementedError
-        return generate(*self.spin.by_spin(blocks), hermi=1, **options)
+        # Away from the Gamma point, PySCF's triplet kernel takes no promise of symmetry.
+        hermi = int(not ("singlet" in options and kinds.is_periodic(mf)))
+        return generate(*self.spin.by_spin(blocks), hermi=hermi, **options)
 
     def _of_densities(self, blocks: Sequence[Block]) -> FockResponse:
         """Central differences along a straight line."""

@@ -57,6 +57,14 @@ def set_fitted_integrals(mf: Any, integrals: Any) -> None:
         mf.with_df._cderi = integrals
 
 
+def settle_cosx(mf: Any) -> None:
+    """Ready for a build on the final grid, which PySCF's loop would switch to on its way."""
+    fitting = mf.with_df
+    mf._nsteps_direct, mf._in_scf = 0, False
+    if fitting.grids is None or fitting.grids_level_i != fitting.grids_level_f:
+        fitting.build(level=fitting.grids_level_f)
+
+
 def integrals_fit_in_core(mf: Any) -> bool:
     return bool(mf.mol.incore_anyway or mf._is_mem_enough())
 

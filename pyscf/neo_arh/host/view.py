@@ -11,7 +11,6 @@ import numpy as np
 
 from pyscf import gto, lib
 from pyscf.lib import logger
-from pyscf.scf import stability
 
 from ..ensembles.block import Pool, Smearing
 from ..integrals.jk import Builds
@@ -63,8 +62,8 @@ class Host:
     def expect(self, array: Any) -> None:
         """Before any orbitals are asked for: they will be complex if this density or orbital is."""
         self._is_complex = array is not None and np.iscomplexobj(np.asarray(array))
-        if self._is_complex and self._classical:
-            raise NotImplementedError("NEO takes no complex orbitals.")
+        if self._is_complex and (reason := "NEO" if self._classical else kinds.why_real(self._mf)):
+            raise NotImplementedError(f"{reason} takes no complex orbitals.")
 
     @property
     def _unusual(self) -> str | None:
@@ -161,16 +160,20 @@ class Host:
         found = rotations.conserved(whole, self.hcore.reshape(overlaps.shape), overlaps)
         return dict(enumerate(found)) if len(found[0]) else {}
 
-    def prepare(self) -> None:
-        """Settle what defines the energy of a run, after the mean field's own `build`."""
-        fitting: Any = getattr(self._mf, "with_df", None)
-        if self.is_seminumerical and fitting.grids_level_i != fitting.grids_level_f:
-            fitting.build(level=fitting.grids_level_f)
-        if not self.is_periodic:
-            self.cover_isotopes()
+    def choose_final_grid(self) -> None:
+        """COSX would begin on a coarser one, which gives another energy."""
+        if self.is_seminumerical:
+            private_api.settle_cosx(self._mf)
+
+    def share_integrals(self) -> None:
+        """Before copies are made, each of which would fit a cell's integrals into the same file."""
+        if self.is_periodic and kinds.lacks_fitted_integrals(self._mf):
+            self._mf.get_veff(self.mol, self.guess("minao").density)
 
     def cover_isotopes(self) -> None:
         """In the tables by atom that the mean field's grids and fitting have."""
+        if self.is_periodic:
+            return
         solvent = getattr(self._mf, "with_solvent", None)
         parts = [getattr(self._mf, name, None) for name in ("grids", "nlcgrids", "second_grids")]
         for grids in [*parts, getattr(solvent, "grids", None)]:
@@ -229,9 +232,11 @@ class Host:
             mf.nelec = counted
 
     def geometry_state(self) -> tuple[Any, ...]:
-        """Equal if the atoms and the basis are; the last entry tells which integrals are stored."""
+        """Equal if atoms, lattice, k-points and basis are; the last entry names the integrals."""
         stored = private_api.stored_integrals(self._mf), private_api.fitted_integrals(self._mf)
-        return self.mol.atom_coords().tobytes(), self.mol.nao, tuple(map(id, stored))
+        lattice = [self.mol.lattice_vectors(), self._mf.kpts] if self.is_periodic else []
+        positions = np.vstack([self.mol.atom_coords(), *lattice])
+        return positions.tobytes(), self.mol.nao, tuple(map(id, stored))
 
     def mention_other_electrons(self, mo_occ: Any) -> None:
         """DIIS would replace such stored occupations, and `.newton()` would keep them."""
@@ -304,30 +309,14 @@ class Host:
             )
         return gradients.grad_elec()
 
-    def as_complex(self) -> Host:
-        """The same mean field, with room for its orbitals to become complex."""
-        host = Host(self._mf)
-        host.expect(1j)
-        return host
-
-    def as_generalised(self) -> Host:
-        """A copy of an unrestricted one, with room for its spins to turn."""
-        if self._classical:
-            raise NotImplementedError("External stability is not available for NEO's open shells.")
-        host = Host(self._mf.to_ghf().set(verbose=0, scf_summary={}))
-        host.expect(self.mf.mo_coeff)
-        return host
-
     @property
-    def takes_complex(self) -> bool:
-        """Whether it is real, but need not be."""
+    def has_room_for_phases(self) -> bool:
+        """Whether its orbitals are real, but need not be."""
         return not (self._classical or np.iscomplexobj(np.asarray(self.mf.mo_coeff)))
 
-    def noncollinear_stability(self, log: logger.Logger) -> tuple[Any, bool] | None:
-        """PySCF's own analysis, where it has one. It serves wrappers that GHF cannot have."""
-        if self._unusual or self._classical:
-            return None
-        return stability.uhf_external(self._mf, verbose=log, return_status=True)
+    @property
+    def spins_turn_freely(self) -> bool:
+        return len(kinds.spin_axes(self._mf)) == 3
 
     def orbital_sets(self) -> list[OrbitalSet]:
         """Copies, which the caller may change."""

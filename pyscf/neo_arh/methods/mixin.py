@@ -140,7 +140,8 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         self.converged, self.cycles, self.history, self.builds = False, 0, [], Builds()
         self._forget_another_geometry()
         host = Host(self)
-        host.prepare()
+        host.cover_isotopes()
+        host.choose_final_grid()
         with serial_blas():
             given = self._given_start(host, dm0, mo_coeff, mo_occ)
             if self.max_cycle <= 0:
@@ -237,6 +238,7 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         with serial_blas(), overridden(self, scf_summary=dict(self.scf_summary)):
             system = self._system()
             system.host.expect(self.mo_coeff)
+            system.host.choose_final_grid()
             yield Problem(system, Builds(), approximate=False, two_level=False)
 
     def stability(

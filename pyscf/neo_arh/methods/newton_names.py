@@ -34,7 +34,7 @@ class NewtonNames(_MeanField):
     def from_dm(self, dm: Any) -> tuple[Any, Any]:
         """`mo_coeff` and `mo_occ` after one Roothaan step from a density."""
         orbitals = Host(self).orbitals
-        blocks = orbitals.from_fock(self.get_fock(dm=orbitals.as_density(dm)))
+        blocks = orbitals.from_fock(self.get_fock(s1e=orbitals.overlap, dm=orbitals.as_density(dm)))
         return orbitals.mo_coeff(blocks), orbitals.mo_occ(blocks)
 
     def update_rotate_matrix(self, *args: Any, **kwargs: Any) -> Any:

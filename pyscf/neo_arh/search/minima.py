@@ -51,13 +51,10 @@ _RESULTS = (
 class _Found(NamedTuple):
     mf: Solver
     label: str
+    #: With smearing, the free energy.
+    energy: float
     spins: Array
     positions: Array
-
-    @property
-    def energy(self) -> float:
-        """With smearing, the free one."""
-        return getattr(self.mf, "e_free", None) or self.mf.e_tot
 
     def is_same(self, other: _Found) -> bool:
         spins = min(abs(self.spins - sign * other.spins).max(initial=0) for sign in (1, -1))
@@ -108,6 +105,7 @@ class _Search:
     def __init__(self, mf: Solver, starts: int, seed: int, executor: Executor | None) -> None:
         self._mf, self._executor, self._rng = mf, executor, np.random.default_rng(seed)
         self._log = logger.new_logger(mf)
+        self._energy = "e_free" if Host(mf).is_smeared else "e_tot"
         self._total, self._tried = starts, 0
         self._swaps: tuple[Any, Any] = None, None
         self.found: list[_Found] = []
@@ -129,7 +127,7 @@ class _Search:
             self._tried += 1
             results[position] = result
             failed = isinstance(result, BaseException)
-            text = f"failed: {result}" if failed else f"E = {result['e_tot']:.10f}"
+            text = f"failed: {result}" if failed else f"E = {result[self._energy]:.10f}"
             self._log.note(
                 "start %d of %d (%s): %s", self._tried, self._total, starts[position].label, text
             )
@@ -143,7 +141,7 @@ class _Search:
             return
         mf = self._solved(result)
         positions = mf.nuc_positions() if "nuc_coeff" in result else np.empty(0)
-        entry = _Found(mf, label, Host(mf).local_spins(), positions)
+        entry = _Found(mf, label, result[self._energy], Host(mf).local_spins(), positions)
         if not any(entry.is_same(other) for other in self.found):
             self.found = sorted([*self.found, entry], key=lambda other: other.energy)
 
@@ -207,6 +205,7 @@ def find_minima(
         raise ValueError(f"starts is {starts!r}; it must be a positive integer.")
     # `build` lets a NEO object catch up with its molecule.
     solver = mf.copy().build() if isinstance(mf, Solver) else arh(mf)
+    Host(solver).share_integrals()
     guesses, solver = make.guesses(Host(solver)), detached(solver).set(verify_minimum=True)
     if solver._holds == Host(solver).spin.nelec:
         Host(solver).adopt_stored_counts()

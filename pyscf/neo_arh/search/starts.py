@@ -17,7 +17,8 @@ from ..optim.manifold import Array
 from ..shapes.tags import Guess
 from ..storage.restart import names_checkpoint
 
-_GUESSES = ("minao", "atom", "huckel", "sap")
+_CELL_GUESSES = ("minao", "atom")
+_GUESSES = (*_CELL_GUESSES, "huckel", "sap")
 #: The atomic number before each d or f series, and the number of orbitals in its shell.
 _SERIES = ((20, 5), (38, 5), (70, 5), (57, 7), (89, 7))
 #: Flips may miss the wanted number of unpaired electrons by this much; the SCF does the rest.
@@ -88,7 +89,11 @@ def flipped(mol: Any, high_spin: Array, atoms: tuple[int, ...]) -> Start:
 def guesses(host: Host) -> list[Start]:
     """The mean field as it is, then PySCF's other guesses."""
     mf, fresh = host.mf, {"mo_coeff": None, "mo_occ": None}
-    others = [name for name in _GUESSES if mf.mol.nbas and name != mf.init_guess]
+    others = [
+        name
+        for name in (_CELL_GUESSES if host.is_periodic else _GUESSES)
+        if mf.mol.nbas and name != mf.init_guess
+    ]
     # A checkpoint is read here, because the copies that run have none.
     stored = host.guess() if mf.mo_coeff is None and names_checkpoint(mf.init_guess) else None
     return [

@@ -93,6 +93,12 @@ def carried(mo_coeff: Array, mo_occ: Array, old: Basis, new: Basis, spin: SpinCa
             coeff = _projected(coeff, *overlaps)
         densities.append(coeff * weights @ adjoint(coeff))
     dm = np.reshape(densities, (*spin.point_axes, 2 * half, 2 * half))
+    is_at_gamma = new.kpts is not None and not (spin.points or new.kpts.any())
+    if is_at_gamma and (
+        (old.kpts is not None and old.kpts.any()) or abs(dm.imag).max() < _DEPENDENT
+    ):
+        # The phases of other k-points, or round-off, are no reason for complex orbitals.
+        dm = dm.real
     if spin.generalised:
         return adjoint(new.in_spin_orbitals()) @ dm @ new.in_spin_orbitals()
     up, down = dm[..., :half, :half], dm[..., half:, half:]

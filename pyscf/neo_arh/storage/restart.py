@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pyscf import gto, lib
 from pyscf.data import elements
 
@@ -125,6 +127,11 @@ class Checkpointing(_MeanField):
             raise CheckpointError(
                 f"{path} is for another basis; use init_guess='chkfile' to project it."
             )
+        for name, points in kinds.k_points(self).items():
+            if name in results and not np.allclose(results[name], points):
+                raise CheckpointError(
+                    f"{path} is for other k-points; use init_guess='chkfile' to start from it."
+                )
         wanted = [name for name in results if name not in checkpoint.K_POINTS]
         self.__dict__.update({name: results[name] for name in wanted if hasattr(self, name)})
         return self

@@ -55,7 +55,7 @@ class _Parcel:
         self._name = uuid.uuid4()
         try:
             self._pickled = pickle.dumps(contents)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError) as error:
             raise NotImplementedError(
                 f"This mean field cannot be pickled for other processes: {error}. "
                 "Override methods in an importable subclass, or use threads."
