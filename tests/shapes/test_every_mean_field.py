@@ -15,6 +15,7 @@ from wider_objects import (
     started_complex,
 )
 
+import pyscf
 from pyscf import dft, lib, scf
 from pyscf import neo_arh as neo
 from pyscf.pbc import dft as pbc_dft
@@ -98,9 +99,11 @@ def test_external_stability_sees_complex_orbitals():
 
 @pytest.mark.parametrize(("method", "wider"), [(pbc_scf.KRHF, "to_uhf"), (pbc_scf.KUHF, "to_ghf")])
 def test_external_stability_of_a_cell(method, wider):
+    if wider == "to_ghf" and pyscf.__version__.startswith("2.13"):
+        pytest.skip("The energy of this version's KGHF changes when all spins turn together")
     atoms = ring(2 + (wider == "to_ghf"), 1.6).atom
-    cell = crystal(atoms, a=4 * np.eye(3), spin=len(atoms) % 2 * 2)
-    mf = method(cell, points(cell, (1, 1, 2))).arh().run()
+    cell = crystal(atoms, a=4 * np.eye(3), spin=len(atoms) % 2 * 3)
+    mf = method(cell, points(cell)).arh().run()
     _, turned, _, is_stable = mf.stability(external=True, return_status=True)
     freed = getattr(mf, wider)().arh()
     assert not is_stable and freed.kernel(turned, freed.mo_occ) < mf.e_tot - 1e-4

@@ -18,7 +18,6 @@ POOR, _GOOD = 0.25, 0.75
 _SHRINK, _GROW = 0.7, 1.2
 #: Energies that differ by less than this fraction cannot be told apart.
 _ROUND_OFF = 5e-14
-_SMALLEST_RADIUS = 1e-10
 #: Curvature that gains no energy over a step this short is that of a zero mode.
 _SMALLEST_ESCAPE = 1e-2
 
@@ -71,12 +70,14 @@ class Goal:
     Attributes:
         instability: finds a direction of negative curvature at a stationary point, if any.
         way_down: may know a better first move off that saddle than the one along its direction.
+        smallest_radius: a run whose radius falls below this has stalled.
     """
 
     energy: float
     gradient: float
     instability: Callable[[Point], Curvature | None] | None = None
     way_down: Callable[[Point, Curvature, float], Trial] | None = None
+    smallest_radius: float = 1e-10
 
 
 @dataclass
@@ -127,7 +128,7 @@ class TrustRegion:
                 trial = escape(point, saddle, self.radius)
             if self.cycles + reserve >= self.max_cycle:
                 return point, Stop.MAX_CYCLE
-            if self.radius < _SMALLEST_RADIUS:
+            if self.radius < goal.smallest_radius:
                 return point, Stop.STALLED
             move = self._attempt(point, evaluate(trial.blocks), trial, saddle is not None)
             self.stepper.observe(move.trial, move.accepted, proposed=saddle is None)

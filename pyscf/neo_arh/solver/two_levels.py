@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..energy.total import Energy
 from ..optim.point import Point
@@ -21,6 +21,8 @@ _NEARLY_CONVERGED = 1e-2
 _CONTRACTION = 0.5
 #: Points further apart than this are in different places, and not one's correction of the other.
 _NEAR = 0.1
+#: Steps so short that fail have met the noise of the cheap level.
+_NOISY = 1e-5
 
 
 @dataclass
@@ -66,6 +68,7 @@ class TwoLevels:
 
     def _minimised(self, energy: Energy, point: Point, goal: Goal, stationary: bool) -> Point:
         self.progress.exact = False
+        goal = replace(goal, smallest_radius=_NOISY)
         # The last cycle is kept for the exact build.
         found, stop = self.loop.run(energy.evaluate, point, goal, stationary or None, reserve=1)
         if stop is Stop.STALLED:
