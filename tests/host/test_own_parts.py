@@ -9,7 +9,7 @@ from random_objects import on_top
 
 import pyscf.neo_arh  # noqa: F401
 from pyscf import df, dft, qmmm, scf
-from pyscf.neo_arh.host import kinds
+from pyscf.neo_arh.host import known
 
 
 def hubbard(kind=dft.UKSpU):
@@ -20,19 +20,19 @@ def hubbard(kind=dft.UKSpU):
 def test_pyscfs_own_wrappers_are_known_in_any_stack():
     for mf in (scf.ROHF(plain(symmetry=True)), dft.UKS(plain()), dft.RKS(plain(symmetry=True))):
         stack = qmmm.mm_charge(mf.density_fit().x2c().arh().PCM(), [[0, 0, 3]], [1.0])
-        assert kinds.changes(stack.as_scanner()) == [] == kinds.changes(mf.ddCOSMO())
+        assert known.changes(stack.as_scanner()) == [] == known.changes(mf.ddCOSMO())
 
 
 def test_own_parts_are_seen_wherever_they_hide(monkeypatch):
-    assert "get_veff" in kinds.changes(hubbard().density_fit().PCM())
-    assert kinds.changes(on_top(scf.RHF(plain()), get_k=None).density_fit()) == ["get_k"]
+    assert "get_veff" in known.changes(hubbard().density_fit().PCM())
+    assert known.changes(on_top(scf.RHF(plain()), get_k=None).density_fit()) == ["get_k"]
     solvated, fitted = scf.RHF(plain()).PCM(), scf.RHF(plain()).density_fit()
     solvated.with_solvent.kernel = solvated.with_solvent.kernel
     fitted.with_df = type("Mine", (df.DF,), {})(fitted.mol)
-    assert kinds.changes(solvated) + kinds.changes(fitted) == ["with_solvent", "with_df"]
+    assert known.changes(solvated) + known.changes(fitted) == ["with_solvent", "with_df"]
     usual = scf.uhf.UHF.get_veff
     monkeypatch.setattr(scf.uhf.UHF, "get_veff", functools.wraps(usual)(lambda *a: usual(*a)))
-    assert kinds.changes(scf.UHF(plain())) == ["get_veff"]
+    assert known.changes(scf.UHF(plain())) == ["get_veff"]
 
 
 @pytest.mark.parametrize("wrap", [lambda mf: mf.ddCOSMO(), lambda mf: mf.density_fit().PCM()])

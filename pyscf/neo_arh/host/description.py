@@ -12,11 +12,11 @@ from pyscf.dft import gen_grid, radi
 
 from ..molecule.private_api import parsed_input
 from ..molecule.text import numbers
-from . import kinds, private_api
+from . import kinds, known, private_api
 
 _FUNCTIONAL = ("xc", "nlc", "omega", "small_rho_cutoff", "gcp")
 _GENERAL = ("disp", "direct_scf", "direct_scf_tol", "diis_space")
-_OTHER_METHODS = (*kinds.CONSTANTS, *private_api.EIGENSOLVERS, "get_occ", "check_linear_dependency")
+_OTHER_METHODS = (*known.CONSTANTS, *private_api.EIGENSOLVERS, "get_occ", "check_linear_dependency")
 _GRID_FUNCTIONS = ("prune", "radi_method", "becke_scheme", "radii_adjust")
 _KNOWN_FUNCTIONS = {
     name: function
@@ -36,7 +36,7 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
         "attributes": {
             name: getattr(mf, name, None) for name in (*_GENERAL, *_FUNCTIONAL * is_dft, *own)
         },
-        "overridden": [*kinds.changes(mf), *kinds.own_methods(mf, _OTHER_METHODS)],
+        "overridden": [*known.changes(mf), *known.own_methods(mf, _OTHER_METHODS)],
     }
     record["integrals"] = _sample(private_api.stored_integrals(mf))
     if kinds.has_given_tensor(mf):

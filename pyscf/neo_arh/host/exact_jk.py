@@ -13,7 +13,8 @@ from ..integrals.jk import JK, Builds, GetJK, Request, copies, incremented
 from ..optim.manifold import Array
 from . import private_api
 from .interface import overridden
-from .kinds import is_density_fitted, own_integrals, own_potential
+from .kinds import is_density_fitted
+from .known import own_integrals, own_potential
 
 _UNCHANGED = 1e-13
 #: Screening thresholds as shares of the energy's tolerance. The gradient errs by a few hundred

@@ -23,7 +23,7 @@ from ..integrals.resources import free_bytes
 from ..integrals.surface import Surface
 from ..molecule.private_api import atoms_with_functions, parsed_input
 from ..optim.manifold import Array
-from . import kinds, private_api
+from . import kinds, known, private_api
 from .exact_jk import ExactJK
 from .kinds import is_density_fitted
 
@@ -66,7 +66,7 @@ class Levels:
 
     def __init__(self, mf: Any, builds: Builds, forced: bool, unusual: str | None) -> None:
         self._mf, self._builds, self._forced, self._unusual = mf, builds, forced, unusual
-        self._own = [*kinds.own_integrals(mf), *kinds.own_potential(mf)]
+        self._own = [*known.own_integrals(mf), *known.own_potential(mf)]
         self._has_stored = private_api.stored_integrals(mf) is not None
         self.exact_jk, self._slabs = ExactJK(mf, builds, not unusual), partial(_slabs, mf)
 
@@ -215,7 +215,7 @@ class Levels:
 
     def _integrator(self, cutoff: float, memory: float) -> dict[str, Any]:
         mf = self._mf
-        if not kinds.is_kohn_sham(mf) or kinds.own_functional(mf):
+        if not kinds.is_kohn_sham(mf) or known.own_functional(mf):
             return {}
         kind, usual = private_api.functional_kind(mf), getattr(mf, private_api.INTEGRATOR)
         return (
@@ -254,7 +254,7 @@ def _slabs(mf: Any, omega: float) -> Iterator[Array]:
 
 
 def _why_impossible(mf: Any) -> str | None:
-    if kinds.own_methods(mf, ("get_jk", "get_ovlp")) or not mf.mol.nbas or mf.mol.omega:
+    if known.own_methods(mf, ("get_jk", "get_ovlp")) or not mf.mol.nbas or mf.mol.omega:
         return "the integrals are overridden"
     return "only the Coulomb integrals are fitted" if getattr(mf, "only_dfj", False) else None
 

@@ -14,7 +14,7 @@ from pyscf import lib
 from ..optim.manifold import Array, Block, adjoint
 from ..optim.point import Point
 from ..shapes.spin import spin_diagonal
-from . import kinds, private_api
+from . import kinds, known, private_api
 from .interface import overridden, require_orbitals
 
 #: A density is that of a determinant if its natural orbitals are emptier than the first figure
@@ -41,7 +41,7 @@ class Orbitals:
         self.overlap = np.asarray(mf.get_ovlp())
         self._size = self.overlap.shape[-1]
         self._basis = mf.check_linear_dependency(self.overlap)
-        if kinds.own_methods(mf, private_api.EIGENSOLVERS):
+        if known.own_methods(mf, private_api.EIGENSOLVERS):
             self._basis = self._span_of_eig()
         self._irreps = getattr(self._basis, "orbsym", None)
         if max(self.spin.nelec) > self.count:
@@ -170,7 +170,7 @@ class Orbitals:
     def reoccupied(self, point: Point) -> list[Block] | None:
         """What `get_occ` wants, if no rotation leads there: other irreps, k-points or numbers."""
         is_divided = self._irreps is not None or self.spin.cells > 1
-        if not (is_divided or kinds.own_methods(self._mf, ["get_occ"])):
+        if not (is_divided or known.own_methods(self._mf, ["get_occ"])):
             return None
         mo_energy, mo_coeff, mo_occ = self.arrays(point)
         wanted = self._occupations(mo_energy, mo_coeff)
@@ -181,7 +181,7 @@ class Orbitals:
 
     def is_against_own_occupations(self, point: Point) -> bool:
         """Whether the user's own `get_occ` would leave this point."""
-        if not kinds.own_methods(self._mf, ["get_occ"]):
+        if not known.own_methods(self._mf, ["get_occ"]):
             return False
         mo_energy, mo_coeff, mo_occ = self.arrays(point)
         return not np.array_equal(self._occupations(mo_energy, mo_coeff), mo_occ)

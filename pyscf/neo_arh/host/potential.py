@@ -1,15 +1,10 @@
-"""The electronic energy with its Fock matrices and their response, as a mean field defines them.
-
-Everything comes from `get_veff`, `get_fock`, `energy_tot` and `gen_response`, so that density
-fitting, X2C, solvent models and a user's overrides apply.
-"""
+"""How the Fock matrices respond: through `gen_response` where that is true, or by differences."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +14,8 @@ from ..ensembles.block import Ensemble
 from ..integrals.jk import JK, GetJK
 from ..optim.manifold import Array, Block, adjoint
 from ..optim.point import ByBlock, summed
-from ..optim.secant import Form, Part
-from . import kinds, private_api
-from .exact_jk import ExactJK
-from .interface import overridden
-from .levels import Kernels
+from . import kinds, known, private_api
+from .builds import Builder
 
 #: From C X for each block to the change of the Fock matrices.
 FockResponse = Callable[[Sequence[Array]], ByBlock]
@@ -33,129 +25,8 @@ _FINITE_STEP = 1e-4
 _AGREEMENT = 1e-5
 
 
-class Build(NamedTuple):
-    """One Fock build.
-
-    Attributes:
-        energy: of all the cells that the k-points stand for.
-        parts: the two-body potentials by their sources.
-        dm, vhf, fock: PySCF's own objects.
-        summary: what the build wrote into `scf_summary`.
-        unreported: the part of `energy` that PySCF leaves out of `e_tot`.
-    """
-
-    energy: float
-    potentials: ByBlock
-    parts: list[Part]
-    dm: Array
-    vhf: Any
-    fock: Array
-    summary: dict[str, Any]
-    unreported: float
-
-
-class Potential:
-    """The electrons of a mean field, on the kernels of one level.
-
-    Args:
-        electronic: supplies `energy_tot`, `get_fock` and `gen_response` for the electrons alone.
-        core: gives the core Hamiltonian, which not every use needs.
-    """
-
-    def __init__(
-        self,
-        mf: Any,
-        electronic: Any,
-        core: Callable[[], Array],
-        overlap: Array,
-        kernels: Kernels,
-    ) -> None:
-        self.spin, self._core, self.overlap = kinds.spin_case(mf), core, overlap
-        self._changes = kinds.changes(mf)
-        self._form = Form.DEFINITE if kinds.has_definite_integrals(mf) else Form.LINEAR
-        self._mf, self._electronic, self._jk = mf, electronic, kernels.jk
-        self._settings, self._solvent_settings = kernels.settings, kernels.solvent
-        if kinds.is_smeared(mf):
-            # Or `energy_tot` would report a free energy with the entropy of another density.
-            self._settings = self._settings | {"entropy": None}
-
-    @property
-    def coarse_grids(self) -> Any:
-        """The grid that stands in for the user's, if one does."""
-        return self._settings.get("grids")
-
-    @contextmanager
-    def _standing_in(self, get_jk: GetJK, **others: Any) -> Iterator[None]:
-        solvent = getattr(self._mf, "with_solvent", None)
-        # PySCF adds the solvent's response for excited states only, and wrongly for ROHF.
-        in_solvent = {"equilibrium_solvation": False, **self._solvent_settings}
-        with (
-            overridden(self._mf, get_jk=get_jk, **self._settings, **others),
-            overridden(solvent, **in_solvent) if solvent else nullcontext(),
-        ):
-            yield
-
-    def at_orbitals(self, blocks: Sequence[Block]) -> Build:
-        return self.at_density(self.spin.density(blocks), self.spin.occupied_factors(blocks))
-
-    def at_density(self, dm: Array, occupied: Sequence[Array] | None = None) -> Build:
-        """At any density, such as a guess that no orbitals give."""
-        mf, build = self._mf, self._jk.for_density(occupied)
-        hcore = self._core()
-        seen: list[JK] = []
-
-        def get_jk(mol: Any = None, dm: Any = None, *args: Any, **kwargs: Any) -> JK:
-            seen.append(build(mol, dm, *args, **kwargs))
-            return seen[-1]
-
-        solvent = getattr(mf, "with_solvent", None)
-        with self._standing_in(get_jk), private_api.with_true_adjoint(solvent):
-            vhf = mf.get_veff(mf.mol, dm)
-            energy = self.spin.cells * float(np.real(self._electronic.energy_tot(dm, hcore, vhf)))
-            fock = self._electronic.get_fock(hcore, self.overlap, vhf, dm)
-        stack = np.array([fock.focka, fock.fockb] if self.spin.open_shell else fock)
-        is_real = self._electronic is not mf or not isinstance(self._jk, ExactJK)
-        if is_real and np.iscomplexobj(stack):
-            raise NotImplementedError("A complex Fock matrix takes neither NEO nor two levels.")
-        parts = self._parts(stack - hcore, vhf, seen)
-        # PySCF puts a frozen solvent's potential into the Fock matrix, and a constant into the
-        # energy. Its solution is the minimum of the energy in that fixed potential.
-        frozen = getattr(solvent, "frozen", False)
-        extra = np.vdot(vhf.v_solvent, self.spin.total(np.asarray(dm))).real if frozen else 0.0
-        summary = dict(mf.scf_summary)
-        return Build(energy + extra, self.spin.split(stack), parts, dm, vhf, fock, summary, extra)
-
-    def _parts(self, potential: Array, vhf: Any, seen: Sequence[JK]) -> list[Part]:
-        """Coulomb and exchange, which are linear, and whatever else there is."""
-        spin = self.spin
-        # PySCF scales these in place. Whatever they lack is in the remainder.
-        pairs: list[JK] = [(getattr(vhf, "vj", None), getattr(vhf, "vk", None)), *seen]
-        vj, vk = (next((pair[k] for pair in pairs if pair[k] is not None), 0.0) for k in (0, 1))
-        parts, shapes = [], (potential.shape, potential.shape[spin.has_two_densities :])
-        if np.shape(vj) in shapes:
-            vj = np.asarray(vj)
-            sources = [(spin.indices, vj)]
-            if vj.shape != shapes[1]:
-                own = zip(spin.by_exchange, vj, strict=False)
-                sources = list(own) if spin.unrestricted else [(spin.indices, vj[0] + vj[1])]
-            for source, matrix in sources:
-                potential = potential - matrix
-                on_each_spin = spin.split(np.broadcast_to(matrix, potential.shape))
-                parts.append(Part("coulomb", self._form, source, on_each_spin))
-        if np.shape(vk) == potential.shape:
-            potential, exchange = potential + vk / spin.occupancy, spin.split(-vk / spin.occupancy)
-            parts += [
-                Part(f"exchange {own[0]}", self._form, own, {k: exchange[k] for k in own})
-                for own in spin.by_exchange
-            ]
-        return [*parts, Part("remainder", Form.NONLINEAR, spin.indices, spin.split(potential))]
-
-    def restore(self, build: Build) -> None:
-        """Undo what later evaluations, rejected or approximate, wrote into the mean field."""
-        self._mf.scf_summary.update(build.summary)
-        if hasattr(build.vhf, "v_solvent"):
-            solvent = self._mf.with_solvent
-            solvent.e, solvent.v = build.vhf.e_solvent, build.vhf.v_solvent
+class Potential(Builder):
+    """The electrons of a mean field on one level, to second order."""
 
     def response(self, blocks: Sequence[Block], triplet: bool = False) -> FockResponse:
         """With `triplet`, for opposite rotations of the two spins of a closed shell."""
@@ -181,7 +52,7 @@ class Potential:
     def imaginary_response(self, blocks: Sequence[Block]) -> FockResponse:
         """To imaginary rotations of real orbitals, which of all known parts only exchange feels."""
         mf, spin = self._mf, self.spin
-        if kinds.own_potential(mf) or kinds.is_noncollinear(mf):
+        if known.own_potential(mf) or kinds.is_noncollinear(mf):
             return self._numerical(blocks)
         return lambda lefts: spin.split(
             1j * self.exchange(spin.density_change(blocks, lefts).imag.copy())

@@ -20,11 +20,12 @@ from ..optim.manifold import Array, Block, adjoint
 from ..optim.point import ByBlock, Point
 from ..shapes import rotations
 from ..shapes.tags import Guess, as_guess
-from . import kinds, private_api
+from . import kinds, known, private_api
+from .builds import Build
 from .interface import Environment, MeanField, overridden, require_orbitals
 from .levels import Kernels, Levels
 from .orbitals import Orbitals, with_partners
-from .potential import Build, Potential
+from .potential import Potential
 
 #: So many electrons must have left their orbitals for a state to count as lost.
 _LOST = 0.7
@@ -91,7 +92,7 @@ class Host:
     @property
     def judge(self) -> Callable[[Environment], object] | None:
         """The user's `check_convergence`. That of PySCF's smearing asks no more than we do."""
-        is_own = kinds.own_methods(self._mf, ["check_convergence"])
+        is_own = known.own_methods(self._mf, ["check_convergence"])
         return self.mf.check_convergence if is_own and callable(self.mf.check_convergence) else None
 
     @property
@@ -106,23 +107,23 @@ class Host:
     @property
     def changes(self) -> list[str]:
         """The names of the user's own parts of the energy, constant ones aside."""
-        return kinds.changes(self._mf)
+        return known.changes(self._mf)
 
     @property
     def beyond_gradients(self) -> list[str]:
         """The user's own parts that PySCF's gradients know nothing of."""
         mf = self._mf
         return [
-            *kinds.own_integrals(mf),
-            *kinds.own_potential(mf),
-            *kinds.own_methods(mf, kinds.CONSTANTS),
+            *known.own_integrals(mf),
+            *known.own_potential(mf),
+            *known.own_methods(mf, known.CONSTANTS),
         ]
 
     @property
     def has_usual_integrals(self) -> bool:
         """Whether J and K are those of the molecule's basis, with the whole Coulomb operator."""
         mf, mol = self._mf, self.mol
-        is_other = self.is_periodic or mol.omega or kinds.has_spinors(mf) or kinds.own_integrals(mf)
+        is_other = self.is_periodic or mol.omega or kinds.has_spinors(mf) or known.own_integrals(mf)
         return bool(mol.nbas) and not is_other
 
     @property
@@ -131,7 +132,7 @@ class Host:
 
     @cached_property
     def exchange_floor(self) -> float:
-        return 0.0 if kinds.own_integrals(self._mf) else kinds.exchange_floor(self._mf)
+        return 0.0 if known.own_integrals(self._mf) else kinds.exchange_floor(self._mf)
 
     @cached_property
     def orbitals(self) -> Orbitals:
@@ -250,7 +251,7 @@ class Host:
 
     def require_usual_density(self, blocks: Sequence[Block]) -> None:
         """The solver makes its densities itself, and would pass over another recipe."""
-        if kinds.own_methods(self._mf, ["make_rdm1"]):
+        if known.own_methods(self._mf, ["make_rdm1"]):
             occupations = self.orbitals.mo_occ(blocks)
             own = self._mf.make_rdm1(self.orbitals.mo_coeff(blocks), occupations)
             if not np.allclose(own, self.spin.density(blocks), atol=1e-10):
@@ -261,7 +262,7 @@ class Host:
     def finalize(self) -> None:
         """PySCF's last step of a run, and what its own loop would have left beside the orbitals."""
         mf = self._mf
-        if self.spin.has_two_densities and kinds.own_methods(mf, ["get_occ"]):
+        if self.spin.has_two_densities and known.own_methods(mf, ["get_occ"]):
             # Such a `get_occ`, as that of `dynamic_sz_`, tells only the original object.
             counted = self.spin.counted(mf.mo_occ)
             if counted != self.spin.nelec and sum(counted) == sum(self.spin.nelec):

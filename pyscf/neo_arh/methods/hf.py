@@ -11,7 +11,7 @@ from pyscf import lib, scf
 from pyscf.lib import logger
 
 from ..energy.system import NuclearSystem, System
-from ..host import description, kinds, private_api
+from ..host import description, kinds, known, private_api
 from ..host.view import Host
 from ..integrals.jk import Builds
 from ..molecule.mole import Mole, as_neo, basis_of
@@ -183,7 +183,7 @@ class HF(Solver, Analysis, scf.hf.SCF):
         return super().build(mol)
 
     def _warn_of_own_hcore(self) -> None:
-        if not (self.mol.quantum_atoms and kinds.own_methods(self, ["get_hcore"])):
+        if not (self.mol.quantum_atoms and known.own_methods(self, ["get_hcore"])):
             return
         usual = scf.hf.get_hcore(self.mol) + core_shift(self.mol)
         if not np.allclose(self.get_hcore(self.mol), usual, rtol=0, atol=1e-10):

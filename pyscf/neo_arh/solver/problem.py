@@ -13,7 +13,8 @@ from ..energy.system import NuclearSystem, System
 from ..energy.term import NuclearTerm, Term, trace
 from ..energy.thermal import Reservoir, ThermalSystem
 from ..energy.total import Energy
-from ..host.potential import Build, Potential
+from ..host.builds import Build
+from ..host.potential import Potential
 from ..integrals.jk import Builds
 from ..optim.manifold import Array, Block
 from ..optim.point import Point, summed

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..energy.system import NuclearSystem, System
 from ..energy.term import Contribution, Role, Term, applied
-from ..host.potential import Build, Potential
+from ..host.builds import Build
+from ..host.potential import Potential
 from ..integrals import derivatives
 from ..molecule import private_api
 from ..molecule.mole import Mole, classical_charges, total_mass
