@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 from molecules import HYDROGEN, quantum
 
-from pyscf import lib
+from pyscf import gto, lib
 from pyscf import neo_arh as neo
+from pyscf.df.incore import aux_e2
 from pyscf.neo_arh.integrals import charges, interaction
+from pyscf.neo_arh.integrals.nuclear_fit import fitted_expansion
+from pyscf.neo_arh.optim.manifold import orthonormal_basis
 
 
 def test_nuclear_integrals_in_small_pieces_and_on_threads(monkeypatch):
@@ -32,3 +35,15 @@ def test_all_terms_at_a_point_share_one_expansion(monkeypatch):
     mf, made, original = neo.HF(quantum()).run(), [], charges.MovingCharges
     monkeypatch.setattr(charges, "MovingCharges", lambda *args: made.append(1) or original(*args))
     assert mf.hessian_eigenvalues()[0] > 0 and len(made) == 1
+
+
+@pytest.mark.parametrize("nuc_basis", ["pb4-d", "8s8p8d"])
+def test_the_fit_holds_in_a_nearly_dependent_basis(nuc_basis):
+    mol = quantum("F 0 0 0; H 0 0 1", nuc_basis=nuc_basis, cart=True)
+    basis = mol.nuc_mol
+    functions, [coefficients] = fitted_expansion([basis])
+    fitted = np.tensordot(aux_e2(mol, functions), coefficients.reshape(-1, basis.nao, basis.nao), 1)
+    joined = gto.conc_mol(mol, basis)
+    exact = joined.intor("int2e", shls_slice=(0, mol.nbas) * 2 + (mol.nbas, joined.nbas) * 2)
+    orbitals = orthonormal_basis(basis.intor("int1e_ovlp"), 1e-9)
+    assert abs(orbitals.T @ (fitted - exact) @ orbitals).max() < 0.03

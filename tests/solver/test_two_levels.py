@@ -120,10 +120,10 @@ def test_a_users_test_of_changes_is_not_fooled_by_a_correction():
     assert mf.converged and np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-6
 
 
-@pytest.mark.parametrize(("overall", "products"), [(1e-3, 1), (0.09, 2), (1.0, None)])
+@pytest.mark.parametrize(("overall", "products"), [(1e-3, 1), (0.08, 2), (1.0, None)])
 def test_a_margin_within_the_error_costs_more_exact_products(monkeypatch, overall, products):
     def exact_builds(**options):
-        mol = plain("H 0 0 0; H 0 0 1.1", basis="def2-svp")
+        mol = plain("H 0 0 0; H 0 0 1.16", basis="def2-svp")
         mf = scf.UHF(mol).arh().run(two_level=True, **options)
         assert mf.converged
         return mf.builds.exact

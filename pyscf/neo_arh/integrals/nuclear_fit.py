@@ -24,6 +24,7 @@ from ..optim.manifold import Array
 _SPACING = (1.6, 1.7, 2.0, 2.5, 4.0)
 #: The exponents of the probes, relative to the smallest of the fitting functions.
 _PROBES = (0.003, 0.2, 0.8)
+_DEPENDENT = 1e-13
 
 #: The shells of each centre, as (angular momentum, primitives).
 _Shells = tuple[tuple[tuple[Any, ...], ...], ...]
@@ -86,5 +87,9 @@ def _coefficients(shells: _Shells, offsets: tuple[tuple[float, ...], ...], cart:
     scale = np.concatenate([np.diag(system)[:size] ** -0.5, np.ones(probes.nao)])
     scale[size:] = 1 / np.linalg.norm(system[size:, :size] * scale[:size], axis=1)
     targets = aux_e2(basis, both).reshape(basis.nao**2, -1).T * scale[:, None]
-    inverse = np.linalg.pinv(system * np.outer(scale, scale), rcond=1e-13, hermitian=True)
-    return (scale[:, None] * (inverse @ targets))[:size]
+    values, vectors = np.linalg.eigh(system * np.outer(scale, scale))
+    kept = abs(values) > _DEPENDENT * abs(values).max()
+    # An explicit inverse would spread its round-off over all directions, and a nearly dependent
+    # nuclear basis magnifies that until the nucleus collapses.
+    solution = vectors[:, kept] @ (vectors[:, kept].T @ targets / values[kept, None])
+    return (scale[:, None] * solution)[:size]
