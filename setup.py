@@ -6,9 +6,9 @@ from setuptools import find_namespace_packages, setup
 ROOT = Path(__file__).parent
 SOURCE = (ROOT / "pyscf" / "neo_arh" / "__init__.py").read_text(encoding="utf-8")
 
-EXTRAS = {"plot": ["matplotlib"], "geomopt": ["geometric"], "mpi": ["mpi4py"]}
+EXTRAS = {"plot": ["matplotlib"], "geomopt": ["geometric"], "mpi": ["mpi4py"], "ase": ["ase"]}
 EXTRAS["test"] = ["pytest", "pytest-xdist", "basis_set_exchange", "matplotlib", "geometric"]
-EXTRAS["test"] += ["pyscf-dispersion"]
+EXTRAS["test"] += ["pyscf-dispersion", "ase"]
 EXTRAS["lint"] = ["ruff", "mypy"]
 
 setup(

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from pyscf import gto
+from pyscf import gto, qmmm
 from pyscf import neo_arh as neo
 from pyscf.neo_arh.terms import SWITCHES
 from pyscf.pbc import gto as pbc_gto
@@ -78,3 +78,37 @@ def complex_start(mf, seed=0):
     dm = np.asarray(mf.get_init_guess())
     noise = 0.05j * np.random.default_rng(seed).standard_normal(dm.shape)
     return dm + noise - noise.swapaxes(-1, -2)
+
+
+CHARGES = [[0.2, 2.6, -1.4], [0.9, -2.2, 1.9], [-2.5, 0.2, -1.6]], [-0.8, 0.4, 0.5]
+
+
+def in_pcm(mf, method="C-PCM"):
+    mf = mf.SMD() if method == "SMD" else mf.PCM()
+    mf.with_solvent.set(
+        lebedev_order=7, **{"solvent": "water"} if method == "SMD" else {"method": method}
+    )
+    return mf
+
+
+def in_ddcosmo(mf):
+    mf = mf.ddCOSMO()
+    mf.with_solvent.set(lebedev_order=9, lmax=3).grids.atom_grid = (25, 50)
+    return mf
+
+
+def among_charges(mf, radii=None):
+    return qmmm.mm_charge(mf, *CHARGES, radii=radii)
+
+
+#: Each gives a NEO or an ordinary mean field a part of PySCF's.
+SURROUNDINGS = {
+    "C-PCM": in_pcm,
+    "IEF-PCM": partial(in_pcm, method="IEF-PCM"),
+    "SS(V)PE": partial(in_pcm, method="SS(V)PE"),
+    "SMD": partial(in_pcm, method="SMD"),
+    "ddCOSMO": in_ddcosmo,
+    "point charges": among_charges,
+    "Gaussian charges": partial(among_charges, radii=[1.5, 0.8, 2.0]),
+    "X2C": lambda mf: mf.x2c(),
+}

@@ -6,6 +6,8 @@ Importing this package gives every PySCF mean field the methods `.arh()` and `.t
 from pyscf import scf as _scf
 
 from .methods import mixin as _mixin
+from .methods import wrapping as _wrapping
+from .methods.ase_bridge import to_ase
 from .methods.hf import HF
 from .methods.ks import CDFT, KS
 from .methods.loading import load
@@ -27,9 +29,11 @@ __all__ = [
     "find_minima",
     "load",
     "plot_history",
+    "to_ase",
     "write_cube",
     "write_molden",
 ]
 
 _scf.hf.SCF.arh = _mixin.arh
 _scf.hf.SCF.trah = _mixin.trah
+_wrapping.name_unequal_lengths()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from molecules import AMIDOGEN, WATER, coarse, crystal, plain, points
+from molecules import AMIDOGEN, WATER, coarse, crystal, in_pcm, plain, points
 
 import pyscf.neo_arh  # noqa: F401
 from pyscf import df, dft, lib, scf
@@ -15,12 +15,6 @@ from pyscf.neo_arh.integrals.sketch import SketchedCoulomb, SketchedExchange, le
 
 #: So far apart that most strips of the grid see only some of the functions.
 DISTANT = WATER + "; Li 0 0 9; H 0 0 10.6"
-
-
-def in_pcm(mf, method):
-    mf = mf.PCM()
-    mf.with_solvent.set(method=method, lebedev_order=7)
-    return mf
 
 
 CASES = {

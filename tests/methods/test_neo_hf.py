@@ -179,12 +179,12 @@ def test_density_fitting_uses_no_four_index_electronic_integrals(water, monkeypa
     [
         *(
             lambda mf, name=name: getattr(mf, name)()
-            for name in ["MP2", "CCSD", "TDA", "PCM", "x2c", "to_uhf", "Hessian"]
+            for name in ["MP2", "CCSD", "TDA", "smearing", "to_uhf", "Hessian"]
         ),
         mp.MP2,
         cc.CCSD,
         tdscf.TDA,
-        lambda mf: solvent.PCM(mf).run(),
+        lambda mf: solvent.ddPCM(mf).run(),
     ],
 )
 def test_methods_that_would_ignore_the_nuclei_are_refused(water, use, fitted):
@@ -197,8 +197,6 @@ def test_clear_errors():
         neo.HF(quantum("H 0 0 0", basis="sto-3g", charge=-3)).run()
     with pytest.raises(ValueError, match="more occupied nuclear orbitals"):
         neo.HF(quantum("H 0 0 0; H 0 0 2e-4", nuc_basis=[[0, [1e-3, 1.0]]])).run()
-    with pytest.raises(NotImplementedError, match="Restricted open"):
-        neo.HF(quantum(AMIDOGEN, spin=1), unrestricted=False)
     with pytest.raises(ValueError, match="init_guess is 'minoa'"):
         neo.HF(quantum()).run(init_guess="minoa")
     with pytest.raises(AttributeError, match="nuc_coeff"):

@@ -45,6 +45,7 @@ CASES = {
     "NEO": lambda: neo.HF(quantum()),
     "NEO direct": lambda: neo.HF(quantum(max_memory=1)),
     "NEO unrestricted": lambda: neo.HF(quantum(AMIDOGEN, spin=1)),
+    "NEO open shell": lambda: neo.KS(quantum(AMIDOGEN, spin=1), "pbe", "17-2", False),
     "NEO determinant": lambda: neo.HF(quantum(HYDROGEN_CHAIN, charge=1, remove_com=True)),
     "NEO low spin": lambda: neo.HF(
         quantum(HYDROGEN_CHAIN, spin=1, nuc_spin="low", remove_com=True)

@@ -4,7 +4,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from molecules import AMIDOGEN, HYDROGEN_CHAIN, coarse, quantum, switched_on
+from molecules import (
+    AMIDOGEN,
+    HYDROGEN_CHAIN,
+    among_charges,
+    coarse,
+    in_ddcosmo,
+    in_pcm,
+    quantum,
+    switched_on,
+)
 
 from pyscf import neo_arh as neo
 from pyscf.neo_arh import terms
@@ -16,6 +25,9 @@ from pyscf.neo_arh.terms import NUCLEAR_TERMS
 CASES = {
     "far protons": lambda: neo.HF(quantum(AMIDOGEN, spin=1)),
     "near protons": lambda: neo.HF(quantum(HYDROGEN_CHAIN, charge=1, remove_com=True)),
+    "surrounded": lambda: among_charges(in_pcm(neo.HF(quantum(AMIDOGEN, spin=1)), "IEF-PCM")),
+    "ddCOSMO": lambda: in_ddcosmo(neo.HF(quantum(HYDROGEN_CHAIN, spin=1))),
+    "open shell": lambda: in_pcm(neo.HF(quantum(HYDROGEN_CHAIN, spin=1, remove_com=True), False)),
     **switched_on(),
 }
 STEP = 1e-4

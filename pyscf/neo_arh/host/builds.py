@@ -75,7 +75,7 @@ class Builder:
 
     @contextmanager
     def _standing_in(self, get_jk: GetJK, **others: Any) -> Iterator[None]:
-        solvent = getattr(self._mf, "with_solvent", None)
+        solvent = kinds.electronic_solvent(self._mf)
         # PySCF adds the solvent's response for excited states only, and wrongly for ROHF.
         in_solvent = {"equilibrium_solvation": False, **self._solvent_settings}
         with (
@@ -97,7 +97,7 @@ class Builder:
             seen.append(build(mol, dm, *args, **kwargs))
             return seen[-1]
 
-        solvent = getattr(mf, "with_solvent", None)
+        solvent = kinds.electronic_solvent(mf)
         with self._standing_in(get_jk), private_api.with_true_adjoint(solvent):
             vhf = mf.get_veff(mf.mol, dm)
             energy = self.spin.cells * float(np.real(self._electronic.energy_tot(dm, hcore, vhf)))

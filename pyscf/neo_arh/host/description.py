@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyscf import df
+from pyscf import df, qmmm
 from pyscf.dft import gen_grid, radi
 
 from ..molecule.private_api import parsed_input
@@ -17,6 +17,11 @@ from . import kinds, known, private_api
 _FUNCTIONAL = ("xc", "nlc", "omega", "small_rho_cutoff", "gcp")
 _GENERAL = ("disp", "direct_scf", "direct_scf_tol", "diis_space")
 _OTHER_METHODS = (*known.CONSTANTS, *private_api.EIGENSOLVERS, "get_occ", "check_linear_dependency")
+#: The name of the solvent comes first, since it sets others.
+_SOLVENT = (
+    *("solvent", "solvent_descriptors", "method", "eps", "vdw_scale", "r_probe", "radii_table"),
+    *("lebedev_order", "surface_discretization_method", "eps_optical", "atom_radii", "lmax", "eta"),
+)
 _GRID_FUNCTIONS = ("prune", "radi_method", "becke_scheme", "radii_adjust")
 _KNOWN_FUNCTIONS = {
     name: function
@@ -57,7 +62,45 @@ def described(mf: Any, own: Sequence[str]) -> dict[str, Any]:
             "basis": parsed_input(auxiliary)["basis"],
             "only_dfj": bool(mf.only_dfj),
         }
+    return record | _surroundings(mf)
+
+
+def _surroundings(mf: Any) -> dict[str, Any]:
+    record: dict[str, Any] = {"x2c": True} if vars(mf).get("with_x2c") else {}
+    if solvent := vars(mf).get("with_solvent"):
+        record["solvent"] = {name: getattr(solvent, name, None) for name in _SOLVENT}
+        if kinds.is_ddcosmo(solvent):
+            record["solvent"] |= {
+                "method": "ddCOSMO",
+                "grids": [solvent.grids.level, solvent.grids.atom_grid],
+            }
+    if (charges := vars(mf).get("mm_mol")) is not None:
+        radii = charges.get_zetas() ** -0.5 if charges.charge_model == "gaussian" else None
+        record["charges"] = [charges.atom_coords(), charges.atom_charges(), radii]
     return record
+
+
+def _surrounded(mf: Any, record: dict[str, Any]) -> Any:
+    mf = mf.x2c() if record.get("x2c") else mf
+    if stored := record.get("solvent"):
+        mf = {"SMD": mf.SMD, "ddCOSMO": mf.ddCOSMO}.get(stored["method"], mf.PCM)()
+        if "grids" in stored:
+            mf.with_solvent.grids.level, mf.with_solvent.grids.atom_grid = stored["grids"]
+        for name in (
+            own
+            for own in _SOLVENT
+            if stored.get(own) not in (None, "") and hasattr(mf.with_solvent, own)
+        ):
+            setattr(
+                mf.with_solvent,
+                name,
+                np.array(stored[name], float) if name == "radii_table" else stored[name],
+            )
+    if stored := record.get("charges"):
+        mf = qmmm.mm_charge(
+            mf, np.array(stored[0], float), np.array(stored[1], float), stored[2], "Bohr"
+        )
+    return mf
 
 
 def _sample(integrals: Any) -> float | None:
@@ -107,5 +150,5 @@ def configured(mf: Any, record: dict[str, Any], own: Sequence[str]) -> Any:
             )
     if fitting := record.get("fitting"):
         basis = {symbol: numbers(shells) for symbol, shells in fitting["basis"].items()}
-        return mf.density_fit(basis, only_dfj=fitting["only_dfj"])
-    return mf
+        mf = mf.density_fit(basis, only_dfj=fitting["only_dfj"])
+    return _surrounded(mf, record)

@@ -158,10 +158,18 @@ def has_given_tensor(mf: Any) -> bool:
     return private_api.fitted_integrals(mf) is not None and mf.with_df.auxmol is None
 
 
-def has_polarisable_surface(mf: Any) -> bool:
-    solvent = getattr(mf, "with_solvent", None)
+def electronic_solvent(mf: Any) -> Any:
+    """The model that acts through `get_veff`. With quantum nuclei, a term has it instead."""
+    return None if hasattr(type(mf), "nuc_coeff") else getattr(mf, "with_solvent", None)
+
+
+def is_polarisable_surface(solvent: Any) -> bool:
     is_pcm = type(solvent).__module__ in ("pyscf.solvent.pcm", "pyscf.solvent.smd")
-    return is_pcm and not mf.with_solvent.frozen
+    return is_pcm and not solvent.frozen
+
+
+def is_ddcosmo(solvent: Any) -> bool:
+    return type(solvent).__module__ == "pyscf.solvent.ddcosmo" and not solvent.frozen
 
 
 def has_plain_unbuilt_grids(mf: Any) -> bool:
@@ -175,9 +183,15 @@ def has_symmetry(mf: Any) -> bool:
 
 
 def refuse_wrappers(mf: Any) -> None:
-    """For quantum nuclei: PySCF's function forms, such as `solvent.PCM(mf)`, go round methods."""
-    for name in private_api.wrappers(mf):
+    """For quantum nuclei: PySCF's function forms, such as `sgx_fit(mf)`, go round methods."""
+    for name in sorted(set(private_api.wrappers(mf)) - {"Solvation", "QMMM", "X2C"}):
         raise NotImplementedError(f"{name} would ignore the quantum nuclei.")
+    solvent = getattr(mf, "with_solvent", None)
+    if solvent is not None and not (is_polarisable_surface(solvent) or is_ddcosmo(solvent)):
+        name = "A frozen solvent" if solvent.frozen else type(solvent).__name__
+        raise NotImplementedError(
+            f"{name} would ignore the quantum nuclei; use PCM, SMD or ddCOSMO."
+        )
 
 
 def refuse_unsupported(mf: Any) -> None:

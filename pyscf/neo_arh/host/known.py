@@ -25,14 +25,15 @@ _KNOWN_MODULES = {
         "_response_functions",
         "dft": "rks uks roks gks dks rks_symm uks_symm gks_symm numint numint2c r_numint",
         "solvent": "_attach_solvent pcm smd ddcosmo ddpcm",
-        "x2c": "x2c dft",
+        "x2c": "x2c sfx2c1e dft",
+        "qmmm": "itrf",
         "df": "df df_jk",
         "sgx": "sgx",
         "lib": "misc",
         "pbc.scf": "hf uhf rohf ghf khf kuhf krohf kghf smearing",
         "pbc.dft": "rks uks roks gks krks kuks kroks kgks numint numint2c",
         "pbc.df": "fft aft df mdf rsdf",
-        "neo_arh.methods": "hf refusals",
+        "neo_arh.methods": "hf refusals wrapping",
     }.items()
     for name in names.split()
 }
@@ -71,7 +72,7 @@ def own_integrals(mf: Any) -> list[str]:
 def own_potential(mf: Any) -> list[str]:
     """The same for all else that depends on the density."""
     own = own_methods(mf, POTENTIAL)
-    if hasattr(mf, "with_solvent") and not _is_known_helper(mf.with_solvent):
+    if (solvent := getattr(mf, "with_solvent", None)) and not _is_known_helper(solvent):
         own.append("with_solvent")
     return own
 

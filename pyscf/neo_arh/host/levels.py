@@ -227,7 +227,9 @@ class Levels:
     @cached_property
     def _surface(self) -> Surface | None:
         mf = self._mf
-        is_known = kinds.has_polarisable_surface(mf) and not (self._own or mf.mol.omega)
+        is_known = kinds.is_polarisable_surface(kinds.electronic_solvent(mf)) and not (
+            self._own or mf.mol.omega
+        )
         return private_api.pcm_surface(mf.with_solvent) if is_known else None
 
     def _solvent(self, overlap: float) -> tuple[dict[str, Any], bool]:
@@ -235,7 +237,9 @@ class Levels:
         if self._surface is None:
             return {}, True
         pairs, memory = Pairs(self._mf.mol, overlap), _TABLE_SHARE * self._free()
-        integrals = self._surface.integrals(pairs, memory, approximate=overlap != EXACT_OVERLAP)
+        integrals = self._surface.sites.integrals(
+            pairs, memory, approximate=overlap != EXACT_OVERLAP
+        )
         react = partial(self._surface.reaction, integrals, pairs)
         return private_api.pcm_methods(self._mf.with_solvent, react), bool(integrals.bytes_stored)
 

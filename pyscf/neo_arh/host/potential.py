@@ -109,7 +109,7 @@ class Potential(Builder):
         # `second_grids` would make it the response of another energy.
         with self._standing_in(get_jk, second_grids=None, verbose=0):
             potential_of = self._linearised(blocks, options)
-        solvent: Any = getattr(mf, "with_solvent", None)
+        solvent = kinds.electronic_solvent(mf)
         polarises = solvent is not None and not solvent.frozen and options.get("singlet", True)
 
         def response(lefts: Sequence[Array]) -> ByBlock:

@@ -13,7 +13,7 @@ from pyscf import lib
 from pyscf.dft import libxc
 from pyscf.soscf import newton_ah
 
-from ..integrals.surface import Reaction, Surface
+from ..integrals.surface import POINT, Reaction, Sites, Spheres, Surface
 from ..molecule.private_api import mend_after_pickling
 from ..optim.manifold import Array
 
@@ -30,10 +30,14 @@ WRAPPERS = {
 
 def wrappers(mf: Any) -> list[str]:
     """Those that `mf` has. It cannot have one whose module was never imported."""
+    return wrappers_of(type(mf))
+
+
+def wrappers_of(kind: type) -> list[str]:
     return [
         name
         for name, (module, cls) in WRAPPERS.items()
-        if module in sys.modules and isinstance(mf, getattr(sys.modules[module], cls))
+        if module in sys.modules and issubclass(kind, getattr(sys.modules[module], cls))
     ]
 
 
@@ -88,19 +92,77 @@ def pcm_surface(solvent: Any) -> Surface:
     return Surface(points, exponents, *(solvent._intermediates[name] for name in "KR"))
 
 
-def pcm_methods(solvent: Any, react: Callable[[Array, Any], Reaction]) -> dict[str, Any]:
+def pcm_methods(
+    solvent: Any, react: Callable[[Array, Any], tuple[Reaction, Array]]
+) -> dict[str, Any]:
     """Attributes that make a PCM use `react`, given a density and the potential of the nuclei."""
 
     def get_vind(dms: Array) -> tuple[float, Array]:
         dm = np.reshape(dms, (-1, *np.shape(dms)[-2:])).sum(axis=0)
-        found = react(dm, solvent.v_grids_n)
-        # PySCF's gradients solve for the charges again unless they find those of their density.
-        solvent._intermediates.pop("dm", None)
-        solvent._intermediates |= {"q": found.charges, "q_sym": found.symmetric}
-        solvent._intermediates["v_grids"] = found.values
-        return 0.5 * float(found.symmetric @ found.values), found.matrix
+        found, matrix = react(dm, solvent.v_grids_n)
+        _keep(solvent, found, None)
+        return found.energy, matrix
 
-    return {"_get_vind": get_vind, "_B_dot_x": lambda change: react(change, 0.0).matrix}
+    return {"_get_vind": get_vind, "_B_dot_x": lambda change: react(change, 0.0)[1]}
+
+
+def _keep(solvent: Any, found: Reaction, dm: Array | None) -> None:
+    """PySCF's gradients solve for the charges again unless they find those of their `dm`."""
+    own = {"q": found.charges, "q_sym": found.symmetric, "v_grids": found.values, "dm": dm}
+    solvent._intermediates |= own
+
+
+def pcm_gradient(solvent: Any, found: Reaction, dm: Array) -> Array:
+    """PySCF's for these surface charges: of the cavity, the electrons `dm` and point nuclei."""
+    _keep(solvent, found, dm)
+    try:
+        return solvent.grad(dm)
+    finally:
+        _keep(solvent, found, None)
+
+
+def pcm_owners(solvent: Any) -> Array:
+    """The atom that each point of the surface moves with."""
+    sizes = np.diff(solvent.surface["gslice_by_atom"]).ravel()
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def ddcosmo_spheres(solvent: Any) -> Spheres:
+    from pyscf.solvent.ddcosmo import make_grids_one_sphere
+
+    if not solvent._intermediates or solvent.grids.coords is None:
+        solvent.build()
+    radii, exposure, harmonics, matrix = map(
+        solvent._intermediates.get, ("r_vdw", "ui", "ylm_1sph", "Lmat")
+    )
+    directions, weights = make_grids_one_sphere(solvent.lebedev_order)
+    points = (solvent.mol.atom_coords()[:, None] + radii[:, None, None] * directions)[exposure > 0]
+    sites, screening = (
+        Sites(points, np.full(len(points), POINT)),
+        1 - 1 / solvent.eps if solvent.eps > 0 else 1.0,
+    )
+    return Spheres(sites, radii, exposure, harmonics * weights, matrix, screening)
+
+
+def ddcosmo_gradient(
+    solvent: Any, dm: Array, direct: Array, adjoint: Array, screening: float, by_exposure: Array
+) -> Array:
+    """PySCF's for these solutions, which hold `screening` / 2: of the cavity, the electrons `dm`
+    and point nuclei; and of a further energy with the slope `by_exposure`.
+    """
+    from pyscf.solvent.ddcosmo import make_fi
+    from pyscf.solvent.grad import ddcosmo_grad as slopes
+
+    radii, exposure, harmonics, matrix, moments = map(
+        solvent._intermediates.get, ("r_vdw", "ui", "ylm_1sph", "Lmat", "cached_pol")
+    )
+    of_matrix = slopes.make_L1(solvent, radii, harmonics, make_fi(solvent, radii))
+    return (
+        slopes.make_e_psi1(solvent, dm, radii, exposure, harmonics, moments, direct, matrix)
+        + np.tensordot(slopes.make_phi1(solvent, dm, radii, exposure, harmonics), adjoint)
+        - np.tensordot(np.tensordot(of_matrix, direct), adjoint) * (screening and 2 / screening)
+        - np.tensordot(slopes.make_fi1(solvent, radii), by_exposure)
+    )
 
 
 def with_true_adjoint(solvent: Any) -> AbstractContextManager[None]:

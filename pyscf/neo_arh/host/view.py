@@ -302,7 +302,11 @@ class Host:
     def classical_gradient(self, grid_response: bool) -> Array:
         """PySCF's `grad_elec` at the stored orbitals, with every nucleus a point charge."""
         assert self._classical is not None
-        gradients = self._classical().Gradients().set(verbose=0)
+        classical = self._classical()
+        if self.spin.open_shell:
+            # Its energy-weighted density comes from the Fock matrices, not from `mo_energy`.
+            classical.get_fock = self._mf.get_fock
+        gradients = classical.Gradients().set(verbose=0)
         if hasattr(gradients, "grid_response"):
             # Without a functional there is no grid, and PySCF's UKS fails to find its response.
             gradients.grid_response = grid_response and (

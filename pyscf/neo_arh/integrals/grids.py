@@ -1,4 +1,4 @@
-"""PySCF's molecular grids, built without its slow sort."""
+"""PySCF's molecular grids, built without its slow sort, and grids for one nucleus."""
 
 from __future__ import annotations
 
@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pyscf import gto
 from pyscf.dft import gen_grid
+
+from ..optim.manifold import Array
+
+#: A ball's first radial step and the radius where steps start to grow, in widths of its functions.
+_STEP, _BEND, _DIRECTIONS = 0.33, 0.7, 86
+#: It ends where the widest density has fallen to this.
+_EDGE = 1e-8
 
 
 def built(grids: Any) -> Any:
@@ -23,3 +31,15 @@ def built(grids: Any) -> Any:
         setattr(grids, name, getattr(grids, name)[order])
     grids.non0tab = grids.screen_index = grids.make_mask(mol, grids.coords)
     return grids
+
+
+def ball(basis: gto.Mole, center: int = 0, fineness: float = 1.0) -> tuple[Array, Array]:
+    """A grid for one nucleus alone: smaller than its share of a coarse one, and more accurate."""
+    exponents = np.concatenate(basis.bas_exps())
+    step, bend = _STEP / fineness / np.sqrt(exponents.max()), _BEND / np.sqrt(exponents.min())
+    reach = np.sqrt(-fineness * np.log(_EDGE) / exponents.min() / 2)
+    # Even steps in an odd function of the radius integrate Gaussians with an exponential rate.
+    nodes = np.arange(step / 2, bend * np.arcsinh(reach / bend), step) / bend
+    radii, sphere = bend * np.sinh(nodes), gen_grid.MakeAngularGrid(_DIRECTIONS)
+    coords = basis.atom_coord(center) + np.multiply.outer(radii, sphere[:, :3]).reshape(-1, 3)
+    return coords, np.outer(4 * np.pi * step * np.cosh(nodes) * radii**2, sphere[:, 3]).ravel()

@@ -19,7 +19,6 @@ from ..nuclei.guess import nuclear_guess
 from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array
 from ..properties.analysis import Analysis
-from ..properties.gradients import Gradients
 from ..shapes.projection import projected
 from ..shapes.tags import Guess, nuclei_of, with_nuclei
 from ..solver import settings
@@ -31,21 +30,12 @@ from ..terms.electrons import classical_repulsion, core_shift
 from . import refusals
 from .mixin import Solver, arh
 from .plain_molecule import PlainMolecule
+from .wrapping import take_precedence, with_own_methods
 
 #: PySCF falls back to minao for a name that it does not know; a typo should not pass.
 _GUESSES = ("minao", "atom", "huckel", "mod_huckel", "1e", "hcore", "sap", "vsap")
-
-
-def _with_own_methods(cls: type) -> Any:
-    """Replace or refuse what PySCF's classes define for electrons alone."""
-    own = {
-        "Gradients": lambda mf: Gradients(mf),
-        "nuc_grad_method": lambda mf: Gradients(mf),
-        "Hessian": lambda mf: mf._position_hessian(),
-    }
-    for name, method in (refusals.REFUSALS | own).items():
-        setattr(cls, name, method)
-    return cls
+#: The attributes that PySCF's wrappers for solvents and QM/MM leave for our terms.
+_SURROUNDINGS = ("with_solvent", "mm_mol")
 
 
 def with_switches(kohn_sham: bool) -> Callable[[Any], Any]:
@@ -62,7 +52,7 @@ def with_switches(kohn_sham: bool) -> Callable[[Any], Any]:
     return attach
 
 
-@_with_own_methods
+@with_own_methods
 class _AboveFitting:
     """Goes on top of PySCF's fitting class, which brings such methods of its own."""
 
@@ -73,14 +63,14 @@ class _AboveFitting:
 
 
 @with_switches(kohn_sham=False)
-@_with_own_methods
+@with_own_methods
 class HF(Solver, Analysis, scf.hf.SCF):
     """Hartree-Fock for electrons and quantum nuclei. `kernel()` runs the `.arh()` solver.
 
     `mo_coeff`, `mo_occ`, `mo_energy` and `make_rdm1()` are those of the electrons.
 
     Args:
-        unrestricted: default: only for an open shell.
+        unrestricted: default: only for an open shell. If false, that is a restricted one.
 
     Attributes:
         init_guess: PySCF's, or 'scf' for a converged calculation with classical nuclei.
@@ -98,7 +88,7 @@ class HF(Solver, Analysis, scf.hf.SCF):
     nuc_coeff: Array | None = None
     nuc_energy: Array | None = None
 
-    _electron_classes: tuple[Any, Any] = scf.hf.RHF, scf.uhf.UHF
+    _electron_classes: tuple[Any, ...] = scf.hf.RHF, scf.uhf.UHF, scf.rohf.ROHF
     _plain: PlainMolecule | None = None
     _last_mol: Mole
     _pinned = False
@@ -107,12 +97,15 @@ class HF(Solver, Analysis, scf.hf.SCF):
 
     def __init__(self, mol: Any, unrestricted: bool | None = None) -> None:
         mol = self._adopted(mol, None)
-        if mol.spin and unrestricted is not None and not unrestricted:
-            raise NotImplementedError("Restricted open shells are not available for NEO.")
-        electrons = self._electron_classes[bool(unrestricted or mol.spin)]
+        unrestricted = bool(mol.spin) if unrestricted is None else unrestricted
+        electrons = self._electron_classes[1 if unrestricted else 2 if mol.spin else 0]
         lib.set_class(self, (type(self), electrons))
         electrons.__init__(self, mol)
         self.history, self.builds = [], Builds()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        take_precedence(cls)
 
     def __getattr__(self, key: str) -> Any:
         if key in refusals.FORK_NAMES:
@@ -185,7 +178,8 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def _warn_of_own_hcore(self) -> None:
         if not (self.mol.quantum_atoms and known.own_methods(self, ["get_hcore"])):
             return
-        usual = scf.hf.get_hcore(self.mol) + core_shift(self.mol)
+        with_x2c = vars(self).get("with_x2c") or scf.hf
+        usual = with_x2c.get_hcore(self.mol) + core_shift(self.mol)
         if not np.allclose(self.get_hcore(self.mol), usual, rtol=0, atol=1e-10):
             Host(self).warn(
                 "Your get_hcore acts on the electrons alone: the quantum nuclei do not feel a "
@@ -204,9 +198,12 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def _system(self) -> System:
         electronic = super(HF, self)  # noqa: UP008  (beneath the overrides below)
         host = Host(self, electronic, self._classical)
-        if not self.mol.quantum_atoms:
-            return System(host)
         switches = {name: getattr(self, name) for name in self._switches}
+        switches |= {name: vars(self).get(name) for name in _SURROUNDINGS}
+        if not self.mol.quantum_atoms:
+            for name in (own for own in (*_SURROUNDINGS, "efield") if switches[own] is not None):
+                raise NotImplementedError(f"{name} needs a quantum nucleus; use PySCF's classes.")
+            return System(host)
         return NuclearSystem(host, self, switches, self._pinned)
 
     def _stored_nuclei(self) -> NuclearOrbitals | None:
@@ -214,8 +211,8 @@ class HF(Solver, Analysis, scf.hf.SCF):
 
     def _classical(self) -> Any:
         """The ordinary mean field with these settings and orbitals, all nuclei classical."""
-        plain = lib.view(self, self._electron_classes[self.unrestricted])
-        for name in self._all_keys() - {"max_cycle"}:
+        plain = lib.view(self, next(c for c in self._electron_classes[::-1] if isinstance(self, c)))
+        for name in self._all_keys() - {"max_cycle"} | set(_SURROUNDINGS):
             vars(plain).pop(name, None)
         plain.scf_summary, plain.chkfile, plain.callback = {}, None, None
         if with_df := vars(plain).pop("with_df", None):

@@ -22,7 +22,7 @@ class KS(HF):
     """
 
     _stored_name = "KS"
-    _electron_classes = dft.rks.RKS, dft.uks.UKS
+    _electron_classes = dft.rks.RKS, dft.uks.UKS, dft.roks.ROKS
 
     def __init__(
         self,

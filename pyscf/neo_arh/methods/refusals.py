@@ -10,7 +10,7 @@ _BEYOND_MEAN_FIELD = (
     "TDA TDHF TDDFT CasidaTDDFT TDDFTNoHybrid dTDA dRPA gen_response remove_soscf"
     " gen_g_hop update_rotate_matrix rotate_mo"
 )
-_ENVIRONMENTS = "PCM ddPCM DDPCM ddCOSMO DDCOSMO SMD QMMM x2c x2c1e sfx2c1e smearing COSX dft3c"
+_ENVIRONMENTS = "ddPCM DDPCM smearing COSX dft3c"
 _CONVERSIONS = "to_rhf to_uhf to_ghf to_rks to_uks to_gks to_ks to_hf convert_from_ to_gpu"
 _UNDOING = "undo_arh undo_newton undo_soscf"
 _POPULATIONS = "hirshfeld_charges cm5_charges quad_moment"

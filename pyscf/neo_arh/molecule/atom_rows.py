@@ -27,7 +27,7 @@ _FARTHEST = 1e9
 ELEMENTS = (
     {name.upper(): elements.ELEMENTS[z] for z, name in enumerate(elements.ATOMIC_NAMES) if z}
     | {symbol.upper(): symbol for symbol in elements.ELEMENTS[1:]}
-    | {"D": "D", "DEUTERIUM": "D", "T": "T", "TRITIUM": "T"}
+    | {"D": "D", "DEUTERIUM": "D", "T": "T", "TRITIUM": "T", "MU": "Mu", "MUONIUM": "Mu"}
     | {"ALUMINUM": "Al", "ALUMINIUM": "Al", "SULFUR": "S", "SULPHUR": "S"}
 )
 _POINTS = ("X", "XX", "BQ", "GH", "GHOST")

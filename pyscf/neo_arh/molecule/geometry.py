@@ -146,7 +146,7 @@ def adopt_masses(mol: Any, atoms: Sequence[Any], masses: dict[int, float]) -> No
     for index, mass in masses.items():
         label, key = labels[index], index + 1
         element = elements.ELEMENTS[elements.charge(label)]
-        name = {"H^2": "D", "H^3": "T"}.get(label[:3], element)
+        name = {"H^2": "D", "H^3": "T", "H^0": "Mu"}.get(label[:3], element)
         entries = [table[k] for k in (key, label, name) if k in table]
         if not any("mass" in entry for entry in entries):
             # Tables round hydrogen's mass or average it over isotopes.

@@ -1,6 +1,6 @@
 """Atom symbols, hydrogen isotopes and masses.
 
-PySCF knows no D or T. They become the labels H^2 and H^3, which it treats as hydrogen and
+PySCF knows no D, T or Mu. They become the labels H^2, H^3 and H^0, which it treats as hydrogen and
 keeps through `set_geom_`, copies and checkpoints.
 """
 
@@ -13,29 +13,29 @@ from pyscf.data import elements, nist
 
 from .text import InputError
 
-_LABELS = {"D": "H^2", "T": "H^3"}
+_LABELS = {"D": "H^2", "T": "H^3", "Mu": "H^0"}
 #: Nuclear masses in electron masses (CODATA 2018), and atomic masses in daltons.
 PROTON_MASS = 1836.15267343
-_NUCLEAR_MASSES = {"H": PROTON_MASS, "D": 3670.48296788, "T": 5496.92153573}
-_ATOMIC_MASSES = {"D": 2.01410177812, "T": 3.0160492779}
+_NUCLEAR_MASSES = {"H": PROTON_MASS, "D": 3670.48296788, "T": 5496.92153573, "Mu": 206.7682830}
+_ATOMIC_MASSES = {"D": 2.01410177812, "T": 3.0160492779, "Mu": 0.1139775}
 
 
 def pyscf_label(symbol: Any) -> Any:
-    """D and T, with any suffix, as labels of hydrogen; everything else unchanged."""
+    """D, T and Mu, with any suffix, as labels of hydrogen; everything else unchanged."""
     if not isinstance(symbol, str):
         return symbol
     if re.fullmatch(r"H\d*[+#]\d*", symbol.strip(), re.IGNORECASE):
         raise InputError(
             f"The label {symbol!r} names no isotope here: write D for deuterium, T for tritium."
         )
-    found = re.fullmatch(r"([DT])([^A-Z]*)", symbol.strip().upper())
+    found = re.fullmatch(r"(D|T|MU)([^A-Z]*)", symbol.strip().upper())
     if not found:
         return symbol
-    return _LABELS[found[1]] + (f"_{found[2]}" if found[2] else "")
+    return _LABELS[found[1].title()] + (f"_{found[2]}" if found[2] else "")
 
 
 def isotope(mol: Any, atom: int) -> str:
-    """The element of an atom, or D or T."""
+    """The element of an atom, or D, T or Mu."""
     label = mol.atom_symbol(atom).split("_")[0]
     return next((name for name in _LABELS if _LABELS[name] == label), mol.atom_pure_symbol(atom))
 

@@ -14,17 +14,20 @@ import numpy as np
 from pyscf import lib
 from pyscf.grad.rhf import GradientsBase
 
+from ..energy.clouds import clouds, pull
 from ..energy.level import Level
 from ..energy.system import NuclearSystem
 from ..energy.term import NuclearTerm
 from ..integrals import derivatives
 from ..integrals.jk import Builds
 from ..integrals.resources import serial_blas
-from ..molecule.mole import as_neo
+from ..integrals.surface import Sites
+from ..molecule.mole import as_neo, classical_charges
 from ..optim.manifold import Array, Block
 from ..optim.point import summed
 from ..terms import nuclear_terms
 from ..terms.electrons import Electrons, repulsion_derivative
+from ..terms.outside_charges import sites_of
 
 
 class Gradients(GradientsBase):
@@ -36,6 +39,25 @@ class Gradients(GradientsBase):
     def grad_nuc(self, mol: Any = None, atmlst: Any = None) -> Array:
         gradient = repulsion_derivative(as_neo(self.mol if mol is None else mol, self.base.mol))
         return gradient if atmlst is None else gradient[atmlst]
+
+    def grad_hcore_mm(self, dm: Array, mol: Any = None) -> Array:
+        """The gradient on the MM charges from the electrons `dm`."""
+        system = self.base._system()
+        total = np.reshape(dm, (-1, *np.shape(dm)[-2:])).sum(axis=0)
+        sites, charges = self._mm_sites()
+        return sites.derivatives(system.mol, -total, charges)[1]
+
+    def grad_nuc_mm(self, mol: Any = None) -> Array:
+        """And that from the nuclei, classical and quantum."""
+        system = self.base._system()
+        blocks = system.stored_blocks()
+        nuclei = [(cloud, cloud.of(blocks)) for cloud in clouds(system)[1:]]
+        return pull(*self._mm_sites(), system.mol, classical_charges(system.mol), nuclei)[1]
+
+    def _mm_sites(self) -> tuple[Sites, Array]:
+        if vars(self.base).get("mm_mol") is None:
+            raise RuntimeError("There are no MM charges; add them with qmmm.mm_charge.")
+        return sites_of(self.base.mm_mol, self.base.mol)
 
     def symmetrize(self, de: Array, atmlst: Any = None) -> Array:
         """The quantum nuclei need not have the symmetry of the frame."""

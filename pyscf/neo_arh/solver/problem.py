@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,10 +147,17 @@ class Problem:
     def _among_electrons(
         self, dm: Array, others: Sequence[Block], terms: Sequence[NuclearTerm]
     ) -> tuple[float, Array]:
-        blocks = [*self.host.orbitals.natural_blocks(dm), *others]
+        spin, electrons = self.host.spin, self.host.orbitals.natural_blocks(dm)
+        if spin.open_shell:
+            # Natural orbitals, each with its share of both spins.
+            [block], overlap = electrons, self.host.orbitals.overlap
+            shares = np.einsum("pi,spi->si", overlap @ block.coeff, dm @ overlap @ block.coeff)
+            electrons = [replace(block, occupations=shares)]
+        blocks = [*electrons, *others]
         found = [term.evaluate(blocks) for term in terms]
         potentials = summed([contribution.potentials for contribution in found])
-        return sum(contribution.energy for contribution in found), self.host.spin.joined(potentials)
+        stack, energy = spin.joined(potentials), sum(own.energy for own in found)
+        return energy, stack.mean(axis=0) if spin.open_shell else stack
 
     def couplings(self, point: Point) -> LowRank:
         """The large off-diagonal parts of the Hessian that cost no J/K build."""

@@ -17,6 +17,10 @@ _FILES = (
     "electron_nucleus",
     "between_groups",
     "correlation",
+    "electric_field",
+    "outside_charges",
+    "solvent",
+    "spheres",
 )
 
 NUCLEAR_TERMS: list[type[NuclearTerm]] = [

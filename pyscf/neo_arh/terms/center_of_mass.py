@@ -56,8 +56,8 @@ class CenterOfMass(NuclearTerm):
         return {k: own.basis.intor("int1e_ipovlp") / np.sqrt(own.mass) for k, own in found}
 
     def _potential(self, index: int, densities: Array) -> Array:
-        derivative = self._derivatives[index]
-        return (derivative @ densities @ derivative.transpose(0, 2, 1)).sum(axis=0, keepdims=True)
+        derivative = self._derivatives[index][:, None]
+        return (derivative @ densities @ derivative.swapaxes(-1, -2)).sum(axis=0)
 
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
         potentials = {k: self._potential(k, blocks[k].densities) for k in self._derivatives}
@@ -78,8 +78,8 @@ class CenterOfMass(NuclearTerm):
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
         gradient = np.zeros((self.system.mol.natm, 3))
         for index, (basis, centers, mass) in self._determinants.items():
-            density = blocks[index].densities[0]
-            exchanged = density @ basis.intor("int1e_ipovlp") @ density
+            densities = blocks[index].densities[:, None]
+            exchanged = (densities @ basis.intor("int1e_ipovlp") @ densities).sum(axis=0)
             second = basis.intor("int1e_ipipovlp").reshape(3, 3, basis.nao, basis.nao)
             share = derivatives.by_center(basis, np.einsum("xyij,yij->xi", second, exchanged))
             np.add.at(gradient, list(centers), -2 / mass * share)

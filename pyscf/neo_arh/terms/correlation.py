@@ -16,14 +16,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyscf import gto, lib
-from pyscf.dft import gen_grid, libxc, numint
+from pyscf import lib
+from pyscf.dft import libxc, numint
 from pyscf.grad.rks import grids_response_cc
 
 from ..energy.level import Level
 from ..energy.system import NuclearSystem
 from ..energy.term import Contribution, NuclearTerm, Switch
 from ..integrals.derivatives import by_center
+from ..integrals.grids import ball
 from ..integrals.resources import Result, in_shares
 from ..nuclei.group import Group
 from ..optim.manifold import Array, Block
@@ -39,8 +40,6 @@ FUNCTIONALS = {
 NEGLIGIBLE, CHEAPLY_NEGLIGIBLE = 1e-13, 1e-8
 #: A typical weight of a grid point.
 _VOLUME = 1e-2
-#: A ball's first radial step and the radius where steps start to grow, in widths of its functions.
-_STEP, _BEND, _DIRECTIONS = 0.33, 0.7, 86
 
 
 def functional_name(epc: Any) -> str | None:
@@ -59,18 +58,6 @@ def near(group: Group, coords: Array, weights: Array, negligible: float = NEGLIG
     widest = min(basis.bas_exp(shell).min() for shell in range(basis.nbas))
     squares = cdist(coords, basis.atom_coords(), "sqeuclidean").min(axis=1)
     return np.flatnonzero(abs(weights) * np.exp(-2 * widest * squares) > _VOLUME * negligible)
-
-
-def _ball(basis: gto.Mole) -> tuple[Array, Array]:
-    """A grid for one nucleus alone: smaller than its share of a coarse one, and more accurate."""
-    exponents = np.concatenate(basis.bas_exps())
-    step, bend = _STEP / np.sqrt(exponents.max()), _BEND / np.sqrt(exponents.min())
-    reach = np.sqrt(-np.log(CHEAPLY_NEGLIGIBLE) / exponents.min() / 2)
-    # Even steps in an odd function of the radius integrate Gaussians with an exponential rate.
-    nodes = np.arange(step / 2, bend * np.arcsinh(reach / bend), step) / bend
-    radii, sphere = bend * np.sinh(nodes), gen_grid.MakeAngularGrid(_DIRECTIONS)
-    coords = basis.atom_coord(0) + np.multiply.outer(radii, sphere[:, :3]).reshape(-1, 3)
-    return coords, np.outer(4 * np.pi * step * np.cosh(nodes) * radii**2, sphere[:, 3]).ravel()
 
 
 class Local(NamedTuple):
@@ -94,7 +81,7 @@ def functional(
 
 
 def density_on_grid(values: Array, blocks: Sequence[Block]) -> Array:
-    return np.sum([(values @ b.occupied) ** 2 @ b.occupations[0] for b in blocks], axis=0)
+    return np.sum([(values @ b.occupied) ** 2 @ b.occupations.sum(axis=0) for b in blocks], axis=0)
 
 
 class _Patch(NamedTuple):
@@ -131,7 +118,7 @@ class ElectronProtonCorrelation(NuclearTerm):
         grids, found = self._grids, {}
         for group in self._groups:
             is_ball = self.level.cheap and group.basis.natm == 1
-            coords, weights = _ball(group.basis) if is_ball else (grids.coords, grids.weights)
+            coords, weights = ball(group.basis) if is_ball else (grids.coords, grids.weights)
             kept = near(group, coords, weights, self._negligible)
             found[group] = coords[kept], weights[kept]
         return found

@@ -34,7 +34,7 @@ class ElectronsWithNuclei(NuclearTerm):
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
         charges, indices = self.level.charges, self.system.spin.indices
         densities = {index: block.densities for index, block in enumerate(blocks)}
-        electrons = np.concatenate([densities[index] for index in indices])
+        electrons = np.array([densities[index].sum(axis=0) for index in indices])
         on_electrons, values = self._potentials(electrons, charges.coefficients(densities))
         parts = [
             Part(self.name, Form.LINEAR, (index,), charges.potentials(by_spin))
@@ -50,7 +50,7 @@ class ElectronsWithNuclei(NuclearTerm):
         def response(lefts: Sequence[Array]) -> ByBlock:
             changes = density_changes(blocks, lefts, self.system.spin.indices)
             on_electrons, values = self._potentials(
-                reduce(np.add, changes.values())[0], nuclei.coefficients(lefts)
+                reduce(np.add, changes.values()).sum(axis=0), nuclei.coefficients(lefts)
             )
             return applied(on_electrons, blocks) | nuclei.applied(values)
 

@@ -1,0 +1,114 @@
+"""The charges of all particles, as a field or charges from outside see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyscf import gto
+
+from ..integrals.pairs import EXACT_OVERLAP, Pairs
+from ..integrals.surface import Sites
+from ..molecule.mole import classical_charges
+from ..optim.manifold import Array, Block
+from ..optim.point import ByBlock, summed
+from .system import NuclearSystem
+
+#: By the index of a block, its densities or their change.
+Densities = Callable[[int], Array]
+
+
+class Cloud(NamedTuple):
+    """Particles of one charge in one basis.
+
+    Attributes:
+        centers: the atom under each centre of the basis.
+        shapes: by block, the number of its densities.
+    """
+
+    basis: gto.Mole
+    centers: Sequence[int]
+    charge: int
+    shapes: dict[int, int]
+
+    def density(self, densities: Densities) -> Array:
+        """The matrix of the charge density."""
+        return self.charge * np.sum([densities(index).sum(axis=0) for index in self.shapes], axis=0)
+
+    def of(self, blocks: Sequence[Block]) -> Array:
+        return self.density(lambda index: blocks[index].densities)
+
+    def feeling(self, matrix: Array) -> ByBlock:
+        """The potentials of its blocks in an electrostatic potential with that matrix."""
+        return {k: np.array([self.charge * matrix] * count) for k, count in self.shapes.items()}
+
+
+def clouds(system: NuclearSystem) -> list[Cloud]:
+    """The electrons, and then each group of nuclei."""
+    mol, spin = system.mol, system.spin
+    electrons = Cloud(mol, range(mol.natm), -1, dict.fromkeys(spin.indices, 1 + spin.open_shell))
+    nuclei = [
+        Cloud(g.basis, g.centers, g.charge, dict.fromkeys(g.members, 1)) for g in system.groups
+    ]
+    return [electrons, *nuclei]
+
+
+class SiteIntegrals:
+    """Between all particles and some sites, kept if they fit in `memory`."""
+
+    def __init__(self, system: NuclearSystem, sites: Sites, memory: float) -> None:
+        mol, self._system, self._sites = system.mol, system, sites
+        self.of_classical = classical_charges(mol) @ sites.at(mol.atom_coords())[0]
+        self._tables = []
+        for cloud in clouds(system):
+            pairs = Pairs(cloud.basis, EXACT_OVERLAP)
+            self._tables.append((cloud, pairs, sites.integrals(pairs, memory)))
+            memory -= self._tables[-1][2].bytes_stored
+
+    def values(self, densities: Densities) -> Array:
+        """The potential of the clouds at the sites."""
+        return np.sum(
+            [own.times(pairs.pack(cloud.density(densities))) for cloud, pairs, own in self._tables],
+            axis=0,
+        )
+
+    def potentials(self, charges: Array) -> ByBlock:
+        return summed(
+            [cloud.feeling(pairs.unpack(own.behind(charges))) for cloud, pairs, own in self._tables]
+        )
+
+    def spread(self, blocks: Sequence[Block], charges: Array, owners: Array) -> Array:
+        """What the spread of the quantum nuclei adds to the gradient of their repulsion with
+        `charges`, which move with the atoms `owners`.
+        """
+        mol = self._system.mol
+        nuclei = [(cloud, cloud.of(blocks)) for cloud in clouds(self._system)[1:]]
+        replaced = classical_charges(mol) - mol.atom_charges()
+        on_atoms, on_sites = pull(self._sites, charges, mol, replaced, nuclei)
+        np.add.at(on_atoms, owners, on_sites)
+        return on_atoms
+
+
+def pull(
+    sites: Sites,
+    charges: Array,
+    mol: gto.Mole,
+    on_points: Array,
+    densities: Sequence[tuple[Cloud, Array]],
+) -> tuple[Array, Array]:
+    """The gradients, on the atoms and on the sites, of the repulsion between those and a molecule.
+
+    Args:
+        on_points: the molecule's point charges, by atom.
+        densities: its clouds, each with its charge density.
+    """
+    atoms, on_atoms = np.flatnonzero(on_points), np.zeros((mol.natm, 3))
+    slopes = sites.at(mol.atom_coords()[atoms])[1] * np.outer(on_points[atoms], charges)[..., None]
+    on_atoms[atoms], on_sites = slopes.sum(axis=1), -slopes.sum(axis=0)
+    for cloud, density in densities:
+        on_centers, share = sites.derivatives(cloud.basis, density, charges)
+        np.add.at(on_atoms, list(cloud.centers), on_centers)
+        on_sites += share
+    return on_atoms, on_sites

@@ -1,0 +1,81 @@
+"""Keeps the classes that PySCF puts on top of a NEO object from treating it as electrons alone."""
+
+from __future__ import annotations
+
+from functools import wraps
+from typing import Any
+
+import numpy as np
+
+from pyscf.qmmm import mm_mole
+
+from ..host import private_api
+from ..molecule.mole import as_neo
+from ..optim.manifold import Array
+from ..properties.gradients import Gradients
+from ..terms.electrons import core_shift
+from . import refusals
+
+#: The methods of a wrapper that only keep its settings.
+_KEPT = ("reset", "dump_flags", "undo_solvent", "undo_qmmm", "undo_x2c")
+
+
+def with_own_methods(cls: type) -> Any:
+    """Replace or refuse what PySCF's classes define for electrons alone."""
+    own = {
+        "Gradients": lambda mf: Gradients(mf),
+        "nuc_grad_method": lambda mf: Gradients(mf),
+        "Hessian": lambda mf: mf._position_hessian(),
+    }
+    for name, method in (refusals.REFUSALS | own).items():
+        setattr(cls, name, method)
+    return cls
+
+
+def take_precedence(cls: type) -> None:
+    """For a new class of a wrapper above a NEO one. Our terms do what that wrapper's methods would.
+
+    This serves PySCF's function forms too, such as `qmmm.mm_charge(mf, ...)`.
+    """
+    wrapper, inner = cls.__bases__[0], cls.__bases__[-1]
+    kinds = set(private_api.wrappers_of(wrapper)) & {"Solvation", "QMMM", "X2C"}
+    if wrapper is inner or not kinds or hasattr(wrapper, "nuc_coeff"):
+        return
+    for name in dir(wrapper):
+        if not name.startswith("_") and name not in _KEPT and hasattr(inner, name):
+            setattr(cls, name, getattr(inner, name))
+    if "X2C" in kinds:
+        cls.get_hcore = _relativistic_hcore  # type: ignore[attr-defined]
+
+
+def _relativistic_hcore(self: Any, mol: Any = None) -> Array:
+    """X2C's for the classical molecule. What the nuclei's spread changes is not transformed."""
+    mol = self.mol if mol is None else as_neo(mol, self.mol)
+    if not self.with_x2c:
+        return self.undo_x2c().get_hcore(mol)
+    return self.with_x2c.get_hcore(mol) + core_shift(mol)
+
+
+def name_unequal_lengths() -> None:
+    """`qmmm.mm_charge` fails on them with NumPy's words, before it shows the mean field anything.
+
+    Input that PySCF takes is passed on unchanged.
+    """
+    create = mm_mole.create_mm_mol
+
+    @wraps(create)
+    def checked(
+        atoms_or_coords: Any, charges: Any = None, radii: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        count = (
+            len(atoms_or_coords) if isinstance(atoms_or_coords, list | tuple | np.ndarray) else None
+        )
+        if count is not None and charges is not None and np.size(charges) != count:
+            raise ValueError(
+                f"Unequal lengths: {np.size(charges)} MM charges for {count} coordinates."
+            )
+        if count is not None and radii is not None and np.size(radii) < count:
+            raise ValueError(f"Unequal lengths: {np.size(radii)} MM radii for {count} coordinates.")
+        return create(atoms_or_coords, charges, radii, *args, **kwargs)
+
+    mm_mole.create_mm_mol = checked
