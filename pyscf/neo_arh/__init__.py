@@ -13,7 +13,7 @@ from .methods.ks import CDFT, KS
 from .methods.loading import load
 from .molecule.mole import M, Mole
 from .molecule.text import InputError
-from .properties.pictures import plot_history, write_cube, write_molden
+from .properties.pictures import plot_history, plot_spectrum, write_cube, write_molden
 from .search.minima import find_minima
 from .storage.checkpoint import CheckpointError
 
@@ -29,6 +29,7 @@ __all__ = [
     "find_minima",
     "load",
     "plot_history",
+    "plot_spectrum",
     "to_ase",
     "write_cube",
     "write_molden",

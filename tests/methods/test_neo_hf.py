@@ -179,11 +179,11 @@ def test_density_fitting_uses_no_four_index_electronic_integrals(water, monkeypa
     [
         *(
             lambda mf, name=name: getattr(mf, name)()
-            for name in ["MP2", "CCSD", "TDA", "smearing", "to_uhf", "Hessian"]
+            for name in ["CISD", "CCSD", "smearing", "to_uhf", "Hessian"]
         ),
         mp.MP2,
         cc.CCSD,
-        tdscf.TDA,
+        tdscf.dRPA,
         lambda mf: solvent.ddPCM(mf).run(),
     ],
 )

@@ -9,12 +9,14 @@ import numpy as np
 
 from pyscf import gto
 
+from ..integrals import derivatives
 from ..integrals.pairs import EXACT_OVERLAP, Pairs
 from ..integrals.surface import Sites
 from ..molecule.mole import classical_charges
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, summed
 from .system import NuclearSystem
+from .term import Displaced
 
 #: By the index of a block, its densities or their change.
 Densities = Callable[[int], Array]
@@ -43,6 +45,37 @@ class Cloud(NamedTuple):
     def feeling(self, matrix: Array) -> ByBlock:
         """The potentials of its blocks in an electrostatic potential with that matrix."""
         return {k: np.array([self.charge * matrix] * count) for k, count in self.shapes.items()}
+
+    def in_field(self, field: derivatives.Field, blocks: Sequence[Block]) -> Displaced:
+        """In its centres, within an electrostatic potential that stands still."""
+        moved = {
+            k: derivatives.moving_functions(self.basis, field.left, blocks[k].occupied)
+            for k in self.shapes
+        }
+        return Displaced(
+            field.second(self.basis, self.of(blocks)),
+            {k: self.charge * own[:, :, None] for k, own in moved.items()},
+        )
+
+    def with_atom(
+        self, mol: gto.Mole, atom: int, charge: float, blocks: Sequence[Block]
+    ) -> Displaced:
+        """Of its repulsion with a `charge` on that atom."""
+        field = derivatives.field_of_atom(self.basis, mol, atom, charge)
+        return self.in_field(field, blocks).relative_to(atom, self.centers, mol.natm)
+
+    def with_nucleus(self, other: Cloud, blocks: Sequence[Block], natm: int) -> Displaced:
+        """Of its repulsion with a cloud on one centre."""
+        found = self.in_field(
+            derivatives.field_of_cloud(self.basis, other.basis, other.of(blocks)), blocks
+        )
+        matrices = other.charge * derivatives.moving_source(
+            self.basis, self.of(blocks), other.basis
+        )
+        found.potentials.update(
+            {k: matrices[:, :, None] @ blocks[k].occupied for k in other.shapes}
+        )
+        return found.relative_to(other.centers[0], self.centers, natm)
 
 
 def clouds(system: NuclearSystem) -> list[Cloud]:
@@ -112,3 +145,28 @@ def pull(
         np.add.at(on_atoms, list(cloud.centers), on_centers)
         on_sites += share
     return on_atoms, on_sites
+
+
+def field_potentials(system: NuclearSystem, field: Array) -> ByBlock:
+    """Of minus a uniform field times the dipole about the origin."""
+    potentials = []
+    for cloud in clouds(system):
+        with cloud.basis.with_common_origin((0, 0, 0)):
+            positions = cloud.basis.intor_symmetric("int1e_r")
+        potentials.append(cloud.feeling(-np.tensordot(field, positions, 1)))
+    return summed(potentials)
+
+
+def field_gradient(system: NuclearSystem, blocks: Sequence[Block], field: Array) -> Array:
+    """Of that energy, the classical nuclei included."""
+    gradient = -np.outer(classical_charges(system.mol), field).astype(float)
+    for cloud in clouds(system):
+        basis = cloud.basis
+        with basis.with_common_origin((0, 0, 0)):
+            # This integral differentiates its second function.
+            slopes = basis.intor("int1e_irp").reshape(3, 3, basis.nao, basis.nao)
+        matrices = -np.einsum("f,fxji->xij", field, slopes)
+        np.add.at(
+            gradient, list(cloud.centers), derivatives.one_body(basis, matrices, cloud.of(blocks))
+        )
+    return gradient

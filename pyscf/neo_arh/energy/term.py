@@ -18,12 +18,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from enum import Enum
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..optim.manifold import Array, Block
-from ..optim.point import ByBlock, Point, Response
+from ..optim.point import ByBlock, Point, Response, summed
 from ..optim.secant import Part
 from .level import Level
 from .system import NuclearSystem
@@ -58,6 +59,33 @@ class Contribution(NamedTuple):
     unreported: float = 0.0
 
 
+class Displaced(NamedTuple):
+    """Derivatives in the positions of the atoms, at fixed density matrices.
+
+    Attributes:
+        second: of the energy, (atoms, 3, atoms, 3).
+        potentials: the first of the potentials times the occupied orbitals, after (atoms, 3).
+    """
+
+    second: Array
+    potentials: ByBlock
+
+    def relative_to(self, anchor: int, centers: Sequence[int], natm: int) -> Displaced:
+        """From derivatives in `centers`, for what depends only on their offsets from `anchor`."""
+        offsets = np.eye(natm)[:, list(centers)] - np.eye(natm)[:, [anchor]]
+        second = np.einsum("ac,cxdy,bd->axby", offsets, self.second, offsets, optimize=True)
+        return Displaced(
+            second, {k: np.tensordot(offsets, own, 1) for k, own in self.potentials.items()}
+        )
+
+    @staticmethod
+    def total(shares: Iterable[Displaced]) -> Displaced:
+        return reduce(
+            lambda a, b: Displaced(a.second + b.second, summed([a.potentials, b.potentials])),
+            shares,
+        )
+
+
 class Term:
     """The questions, with the answers of a term that is linear in the densities.
 
@@ -82,6 +110,10 @@ class Term:
         """To opposite rotations of the two spins of a closed shell, which move no charge."""
         return None
 
+    def antisymmetric_response(self, blocks: Sequence[Block]) -> Response | None:
+        """To imaginary rotations, over i. They move no charge, so only exchange feels them."""
+        return None
+
     def couplings(self, point: Point, moves: Array) -> Array:
         """Its share of the Hessian times each of `moves`, which leave the electrons alone."""
         response = self.response(point.blocks)
@@ -94,6 +126,10 @@ class Term:
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
         """(atoms, 3). Basis functions move with their atoms; grids do with `grid_response`."""
         raise NotImplementedError(f"The term {self.name} has no forces.")
+
+    def displaced(self, point: Point) -> Displaced | None:
+        """For nuclei on one centre each. Without it, differences of forces and potentials serve."""
+        return None
 
 
 class Switch(NamedTuple):

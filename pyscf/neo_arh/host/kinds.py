@@ -172,6 +172,13 @@ def is_ddcosmo(solvent: Any) -> bool:
     return type(solvent).__module__ == "pyscf.solvent.ddcosmo" and not solvent.frozen
 
 
+def at_optical_frequency(solvent: Any) -> Any:
+    """A copy with the permittivity that PySCF's excited states see; before 2.15, that of water."""
+    fast = solvent.copy().reset()
+    fast.eps = solvent.get_eps_optical() if hasattr(solvent, "get_eps_optical") else 1.78
+    return fast
+
+
 def has_plain_unbuilt_grids(mf: Any) -> bool:
     """PySCF's own class, which it would not prune by the density either."""
     is_plain = type(mf.grids) is dft.Grids and "build" not in vars(mf.grids)

@@ -58,6 +58,29 @@ class Potential(Builder):
             1j * self.exchange(spin.density_change(blocks, lefts).imag.copy())
         )
 
+    def antisymmetric_response(self, blocks: Sequence[Block]) -> FockResponse:
+        """The same over i, for a molecule's real orbitals and on this level's kernels."""
+        mf, spin = self._mf, self.spin
+        if own := known.own_potential(mf):
+            raise NotImplementedError(
+                f"How this energy's own {', '.join(own)} answers a current is not known."
+            )
+        given = self._jk.for_changes(spin.moving_factors(blocks, [b.occupied for b in blocks]))
+
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            half = spin.joined([(lefts[k] @ blocks[k].occupied.T)[None] for k in spin.indices])
+            change, get_jk = (
+                spin.occupancy * (half - adjoint(half)),
+                given(spin.moving_factors(blocks, lefts)),
+            )
+            potential = np.zeros_like(change)
+            for omega, share in kinds.exchange_shares(mf).items():
+                operator = {} if omega == np.inf else {"omega": omega}
+                potential -= share and share * get_jk(mf.mol, change, 2, False, True, **operator)[1]
+            return spin.split(potential / spin.occupancy)
+
+        return response
+
     def _proven_response(self, blocks: Sequence[Block]) -> FockResponse | None:
         """PySCF's, if it has one, and if that is known or measured to be the true one."""
         try:

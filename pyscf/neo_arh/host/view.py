@@ -120,6 +120,16 @@ class Host:
         ]
 
     @property
+    def beyond_hessians(self) -> list[str]:
+        """All that PySCF's second derivatives of the electrons know nothing of."""
+        mf = self._mf
+        causes = {
+            "restricted open shells": self.spin.open_shell,
+            "only_dfj": getattr(mf, "only_dfj", False),
+        }
+        return [*self.beyond_gradients, *known.own_functional(mf), *filter(causes.get, causes)]
+
+    @property
     def has_usual_integrals(self) -> bool:
         """Whether J and K are those of the molecule's basis, with the whole Coulomb operator."""
         mf, mol = self._mf, self.mol
@@ -298,6 +308,14 @@ class Host:
     def fock(self, point: Point, build: Build) -> Array:
         """The Fock matrix at a point, as PySCF's callbacks expect it."""
         return build.fock if self.spin.open_shell else self.spin.joined(point.focks)
+
+    def classical_at(self, point: Point) -> Any:
+        """The ordinary mean field with the electrons' orbitals and levels of that point."""
+        assert self._classical is not None
+        mo_energy, mo_coeff, mo_occ = self.orbitals.arrays(point)
+        return self._classical().set(
+            mo_energy=mo_energy, mo_coeff=mo_coeff, mo_occ=mo_occ, converged=True, verbose=0
+        )
 
     def classical_gradient(self, grid_response: bool) -> Array:
         """PySCF's `grad_elec` at the stored orbitals, with every nucleus a point charge."""

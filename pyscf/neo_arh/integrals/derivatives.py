@@ -6,6 +6,8 @@ integrals differentiate a function in its coordinate, which is minus its centre'
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyscf import gto
@@ -54,3 +56,64 @@ def coulomb(
     if second.natm == 1:
         return on_first, -on_first.sum(axis=0, keepdims=True)
     return on_first, on(second, second_density, first, first_density)
+
+
+def moving_functions(basis: gto.Mole, derivative: Array, orbitals: Array) -> Array:
+    """The derivatives of a matrix h times `orbitals`, (centres, 3, nao, orbitals)."""
+    found = np.zeros((basis.natm, 3, *orbitals.shape))
+    for own, (start, stop) in zip(found, basis.aoslice_by_atom()[:, 2:], strict=True):
+        own[:, start:stop] = -derivative[:, start:stop] @ orbitals
+        own -= derivative[:, start:stop].swapaxes(1, 2) @ orbitals[start:stop]
+    return found
+
+
+class Field(NamedTuple):
+    """A potential's matrices with a derivative on the left, two there, and one on each side."""
+
+    left: Array
+    twice: Array
+    each: Array
+
+    def second(self, basis: gto.Mole, density: Array) -> Array:
+        """Of Tr(V D) in the centres of the basis, (centres, 3, centres, 3)."""
+        sizes, shape = np.diff(basis.aoslice_by_atom()[:, 2:]).ravel(), (3, 3, *density.shape)
+        members = np.repeat(np.eye(basis.natm), sizes, axis=1)
+        each = members @ (self.each.reshape(shape) * density) @ members.T
+        twice = (self.twice.reshape(shape) * density).sum(axis=3) @ members.T
+        return 2 * (each + twice[..., None] * np.eye(basis.natm)).transpose(2, 0, 3, 1)
+
+
+def field_of_atom(basis: gto.Mole, mol: gto.Mole, atom: int, charge: float) -> Field:
+    joined = private_api.with_charges(basis, mol, mol.atom_charges())
+    with joined.with_rinv_at_nucleus(basis.natm + atom):
+        return Field(
+            *(charge * joined.intor(f"int1e_{own}") for own in ("iprinv", "ipiprinv", "iprinvip"))
+        )
+
+
+def field_of_cloud(basis: gto.Mole, cloud: gto.Mole, density: Array) -> Field:
+    mols, names = (basis, basis, cloud, cloud), {"ip1": 3, "ipip1": 9, "ipvip1": 9}
+    return Field(
+        *(
+            jk.get_jk(mols, density, "ijkl,lk->ij", f"int2e_{own}", aosym="s2kl", comp=n)
+            for own, n in names.items()
+        )
+    )
+
+
+def moving_source(source: gto.Mole, density: Array, basis: gto.Mole) -> Array:
+    """Derivatives in its centres of a density's potential on `basis`, (centres, 3, nao, nao)."""
+    found = np.zeros((source.natm, 3, basis.nao, basis.nao))
+    for own, (first, last, start, stop) in zip(found, source.aoslice_by_atom(), strict=True):
+        shells = (first, last, 0, source.nbas, 0, basis.nbas, 0, basis.nbas)
+        if last > first:
+            own[:] = -2 * jk.get_jk(
+                (source, source, basis, basis),
+                density[:, start:stop],
+                "ijkl,ji->kl",
+                "int2e_ip1",
+                aosym="s2kl",
+                comp=3,
+                shls_slice=shells,
+            )
+    return found

@@ -92,7 +92,13 @@ class TensorJK:
         )
 
     def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
-        return lambda lefts: partial(self._contract, _cross_exchange(lefts, occupied, np.float64))
+        def get_jk(lefts: Sequence[Array], mol: Any, dm: Array, *args: Any, **kwargs: Any) -> JK:
+            exchange = _cross_exchange(
+                lefts, occupied, np.float64, sign=Request(*args, **kwargs).sign
+            )
+            return self._contract(exchange, mol, dm, *args, **kwargs)
+
+        return lambda lefts: partial(get_jk, lefts)
 
 
 class FittedJK:
@@ -180,7 +186,9 @@ class FittedJK:
             if asked.with_k and asked.omega not in halves:
                 halves[asked.omega] = self._room_for(occupied)
             known = halves.get(asked.omega)
-            return self._contract(dm, _cross_exchange(lefts, occupied, np.float32, known), asked)
+            return self._contract(
+                dm, _cross_exchange(lefts, occupied, np.float32, known, sign=asked.sign), asked
+            )
 
         return lambda lefts: partial(get_jk, lefts)
 
@@ -242,8 +250,9 @@ def _cross_exchange(
     precision: Any,
     halves: Halves | None = None,
     moving: bool = False,
+    sign: int = 1,
 ) -> Exchange:
-    """Of L R^T + R L^T; or if `moving`, of the change from R R^T to (R + L)(R + L)^T.
+    """Of L R^T + sign R L^T; or if `moving`, of the change from R R^T to (R + L)(R + L)^T.
 
     `halves` keeps B R from one call to the next, and moves on with it.
     """
@@ -263,7 +272,7 @@ def _cross_exchange(
             if moving:
                 right += left
         stack = (1 + moving) * np.array(products)
-        return stack + stack.transpose(0, 2, 1)
+        return stack + sign * stack.transpose(0, 2, 1)
 
     return exchange
 

@@ -22,6 +22,11 @@ class Request(NamedTuple):
     with_k: bool = True
     omega: float | None = None
 
+    @property
+    def sign(self) -> int:
+        """That the density takes when it is transposed."""
+        return -1 if self.hermi == 2 else 1
+
 
 @dataclass
 class Builds:
@@ -38,7 +43,7 @@ class JKSource(Protocol):
         """For the densities C C^T, one per spin."""
 
     def for_changes(self, occupied: Sequence[Array]) -> Callable[[Sequence[Array]], GetJK]:
-        """For the changes L C^T + C L^T, once the L are known."""
+        """For the changes L C^T ± C L^T, once the L are known."""
 
 
 def incremented(result: JK, increments: JK, dm: Array, change: Array) -> JK:

@@ -19,6 +19,8 @@ from ..nuclei.guess import nuclear_guess
 from ..nuclei.layout import NuclearOrbitals, Nuclei
 from ..optim.manifold import Array
 from ..properties.analysis import Analysis
+from ..properties.mp2 import MP2
+from ..response.reference import Reference
 from ..shapes.projection import projected
 from ..shapes.tags import Guess, nuclei_of, with_nuclei
 from ..solver import settings
@@ -264,6 +266,14 @@ class HF(Solver, Analysis, scf.hf.SCF):
         raise NotImplementedError(
             "Frequencies need the energy as a function of the nuclear positions; use neo.CDFT."
         )
+
+    def _perturbation_theory(self, frozen: Any) -> MP2:
+        return MP2(self, frozen)
+
+    def polarizability(self) -> Array:
+        """The static one, 3 x 3 in atomic units, with the response of nuclei and solvent."""
+        with self._exact_problem(with_cheap=True) as problem:
+            return Reference(problem).polarizability()
 
     def _energy_of_guess(self, given: Guess | None) -> float:
         with self._exact_problem() as problem:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NoReturn
 
 from pyscf import dft
 
@@ -34,6 +34,9 @@ class KS(HF):
         super().__init__(mol, unrestricted)
         self.xc, self.epc = xc, epc
         functional_name(epc)
+
+    def _perturbation_theory(self, frozen: Any) -> NoReturn:
+        raise NotImplementedError("MP2 needs Hartree-Fock orbitals and free nuclei; use neo.HF.")
 
 
 class CDFT(KS):

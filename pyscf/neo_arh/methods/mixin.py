@@ -233,13 +233,13 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
             logger.note(self, "Spin symmetry is broken: <S^2> = %.4f, not %.4f", square, pure)
 
     @contextmanager
-    def _exact_problem(self) -> Iterator[Problem]:
+    def _exact_problem(self, with_cheap: bool = False) -> Iterator[Problem]:
         """For analysis, which leaves the results and the counts of the last run alone."""
         with serial_blas(), overridden(self, scf_summary=dict(self.scf_summary)):
             system = self._system()
             system.host.expect(self.mo_coeff)
             system.host.choose_final_grid()
-            yield Problem(system, Builds(), approximate=False, two_level=False)
+            yield Problem(system, Builds(), with_cheap, with_cheap and self.two_level)
 
     def stability(
         self,

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 _BEYOND_MEAN_FIELD = (
-    "MP2 DFMP2 CISD CCSD DFCCSD CCSDT CCSDTQ QCISD CASCI CASSCF make_rdm2 "
-    "TDA TDHF TDDFT CasidaTDDFT TDDFTNoHybrid dTDA dRPA gen_response remove_soscf"
+    "DFMP2 CISD CCSD DFCCSD CCSDT CCSDTQ QCISD CASCI CASSCF make_rdm2 "
+    "CasidaTDDFT TDDFTNoHybrid dTDA dRPA gen_response remove_soscf"
     " gen_g_hop update_rotate_matrix rotate_mo"
 )
 _ENVIRONMENTS = "ddPCM DDPCM smearing COSX dft3c"
@@ -26,11 +26,13 @@ FORK_NAMES = {
 
 
 def _refusal(name: str) -> Callable[..., NoReturn]:
-    what = "A post-SCF method" if name in ("remove_soscf", "gen_response") else f"{name}()"
+    is_general = name in ("remove_soscf", "gen_response")
+    what = "This post-SCF method" if is_general else f"{name}()"
+    ours = " There are mf.TDDFT(), mf.TDA() and mf.MP2()." * is_general
 
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError(
-            f"{what} would ignore the quantum nuclei, and is not available for NEO."
+            f"{what} would ignore the quantum nuclei, and is not available for NEO.{ours}"
         )
 
     refuse.__name__ = name

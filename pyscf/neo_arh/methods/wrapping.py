@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pyscf import lib
 from pyscf.qmmm import mm_mole
 
 from ..host import private_api
 from ..molecule.mole import as_neo
 from ..optim.manifold import Array
+from ..properties.excitations import TDA, TDDFT
 from ..properties.gradients import Gradients
 from ..terms.electrons import core_shift
 from . import refusals
@@ -26,6 +28,10 @@ def with_own_methods(cls: type) -> Any:
         "Gradients": lambda mf: Gradients(mf),
         "nuc_grad_method": lambda mf: Gradients(mf),
         "Hessian": lambda mf: mf._position_hessian(),
+        "MP2": lambda mf, frozen=None: mf._perturbation_theory(frozen),
+        "TDA": lib.class_as_method(TDA),
+        "TDHF": lib.class_as_method(TDDFT),
+        "TDDFT": lib.class_as_method(TDDFT),
     }
     for name, method in (refusals.REFUSALS | own).items():
         setattr(cls, name, method)

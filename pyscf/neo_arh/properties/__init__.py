@@ -1,1 +1,1 @@
-"""What follows from a solution: forces, frequencies, analysis and pictures."""
+"""What follows from a solution: forces, spectra, MP2, analysis and pictures."""

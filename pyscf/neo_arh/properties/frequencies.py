@@ -1,27 +1,38 @@
-"""The Hessian of a constrained NEO energy in the positions, from differences of gradients."""
+"""The Hessian of a constrained NEO energy in the positions, and the infrared spectrum."""
 
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
 from pyscf import lib
+from pyscf.data import nist
+from pyscf.hessian import thermo
 from pyscf.lib import logger
 
+from ..host.copies import detached
 from ..optim.manifold import Array
+from ..response.positions import second_derivatives
+from ..response.reference import Reference
 from ..storage.workers import Sendable, outcomes
+from .pictures import Lines
 
 #: An SCF error enters the gradient in first order, and is divided by the step.
 _SCF_GRADIENT = 1e-7
+#: N_A pi / (3 c^2), from e^2 / amu to km/mol.
+_KM_PER_MOL = nist.AVOGADRO * np.pi * nist.ALPHA**2 / 3 / nist.AMU2AU * nist.BOHR_SI / 1e3
 
 
 class Hessian(lib.StreamObject):
     """`kernel()` returns (natm, natm, 3, 3), as `pyscf.hessian.thermo` takes it.
 
+    It is analytic, unless an attribute below is set or PySCF has no such derivatives.
+
     Attributes:
-        step: the displacement to either side, in Bohr.
-        executor: any `concurrent.futures` executor for the 6 natm gradients.
+        step: for differences of gradients, the displacement to either side, in Bohr.
+        executor: any `concurrent.futures` executor for those 6 natm gradients.
     """
 
     _keys = {"base", "mol", "step", "executor", "de"}
@@ -30,7 +41,8 @@ class Hessian(lib.StreamObject):
 
     def __init__(self, mf: Sendable) -> None:
         self.base, self.mol, self.verbose, self.stdout = mf, mf.mol, mf.verbose, mf.stdout
-        self.de: Array | None = None
+        self.de: Any = None
+        self._dipole_derivatives: Any = None
 
     def kernel(self) -> Array:
         self.check_sanity()
@@ -38,26 +50,69 @@ class Hessian(lib.StreamObject):
             raise ValueError(f"step is {self.step!r}; it must be positive.")
         if self.base.mo_coeff is None:
             self.base.run()
+        rows = None if "step" in vars(self) or self.executor is not None else self._analytic()
+        rows = self._by_differences() if rows is None else rows
+        self.mol, matrix, natm = self.base.mol, rows[:, :-3], self.base.mol.natm
+        self.de = ((matrix + matrix.T) / 2).reshape(natm, 3, natm, 3).transpose(0, 2, 1, 3)
+        self._dipole_derivatives = -rows[:, -3:].reshape(natm, 3, 3)
+        return self.de
+
+    def _analytic(self) -> Array | None:
+        """For each coordinate, the derivatives of the gradient and of minus the dipole."""
+
+        def moved(positions: Array) -> Any:
+            return _moved(detached(self.base).set(verbose=0), positions)._system()
+
+        try:
+            with self.base._exact_problem(with_cheap=True) as problem:
+                return second_derivatives(Reference(problem), moved)[:-3]
+        except NotImplementedError as error:
+            logger.note(self, "The Hessian is taken from differences of gradients. %s", error)
+            return None
+
+    def _by_differences(self) -> Array:
         natm = self.base.mol.natm
         shifts = self.step * np.eye(3 * natm).reshape(-1, natm, 3)
         geometries = list(self.base.mol.atom_coords() + np.concatenate([shifts, -shifts]))
-        gradients = np.empty((len(geometries), 3 * natm))
-        results = outcomes(_gradient_at, self.base, geometries, self.executor)
+        slopes = np.empty((len(geometries), 3 * natm + 3))
+        results = outcomes(_slopes_at, self.base, geometries, self.executor)
         for done, (position, result) in enumerate(results, start=1):
             if isinstance(result, BaseException):
                 raise RuntimeError(f"Displacement {position} failed: {result}") from result
-            gradients[position] = result.ravel()
+            slopes[position] = result
             logger.info(self, "Gradient %d of %d", done, len(geometries))
-        matrix = (gradients[: 3 * natm] - gradients[3 * natm :]) / (2 * self.step)
-        self.de = ((matrix + matrix.T) / 2).reshape(natm, 3, natm, 3).transpose(0, 2, 1, 3)
-        return self.de
+        return (slopes[: 3 * natm] - slopes[3 * natm :]) / (2 * self.step)
+
+    def dipole_derivatives(self) -> Array:
+        """[atom, coordinate, dipole], in atomic units."""
+        if self._dipole_derivatives is None:
+            self.kernel()
+        return self._dipole_derivatives
+
+    def infrared(self) -> tuple[Array, Array]:
+        """Harmonic wavenumbers, the imaginary ones as negative, and their intensities in km/mol."""
+        slopes = self.dipole_derivatives()
+        if self.mol.natm == 1:
+            return np.empty(0), np.empty(0)
+        modes = thermo.harmonic_analysis(self.mol, self.de, imaginary_freq=False)
+        along = np.tensordot(modes["norm_mode"], slopes)
+        return modes["freq_wavenumber"], _KM_PER_MOL * (along**2).sum(axis=1)
+
+    def _lines(self) -> Lines:
+        return Lines(*self.infrared(), "cm$^{-1}$", "intensity / km mol$^{-1}$", 30.0)
 
 
-def _gradient_at(mf: Sendable, geometry: Array) -> Array:
-    mol = mf.mol.set(unit="Bohr").set_geom_(geometry, symmetry=False, inplace=False)
+def _moved(mf: Sendable, positions: Array) -> Any:
+    return mf.reset(
+        mf.mol.set(unit="Bohr", verbose=0).set_geom_(positions, symmetry=False, inplace=False)
+    )
+
+
+def _slopes_at(mf: Sendable, positions: Array) -> Array:
     tolerance = min(mf.conv_tol_grad or _SCF_GRADIENT, _SCF_GRADIENT)
     # So small a step stays in the valley of the reference, which has been checked.
-    mf.reset(mol).run(conv_tol_grad=tolerance, verify_minimum=False)
-    if not mf.converged:
+    moved = _moved(mf, positions).run(conv_tol_grad=tolerance, verify_minimum=False)
+    if not moved.converged:
         raise RuntimeError("the SCF did not converge")
-    return mf.Gradients().set(grid_response=True).kernel()
+    gradient = moved.Gradients().set(grid_response=True).kernel()
+    return np.append(gradient, -moved.dip_moment(unit="AU", origin=np.zeros(3), verbose=0))

@@ -64,6 +64,12 @@ def preset(exact: bool, published: bool) -> dict[str, Any]:
     return options
 
 
+def require_count(owner: object, name: str, least: int) -> None:
+    value = getattr(owner, name)
+    if not (isinstance(value, Integral) and int(value) >= least):
+        raise ValueError(f"{name} is {value!r}; it must be an integer from {least} up.")
+
+
 def check(mf: Settings) -> None:
     def require(name: str, holds: bool, expected: str) -> None:
         if not holds:
@@ -74,10 +80,7 @@ def check(mf: Settings) -> None:
     require("two_level", mf.two_level in (None, True, False), "None, True or False")
     counts = {"seed": 0, "history_size": 0, "davidson_max_cycle": 1, "start_vectors": 1}
     for name, least in counts.items():
-        value = getattr(mf, name)
-        require(
-            name, isinstance(value, Integral) and int(value) >= least, f"an integer from {least} up"
-        )
+        require_count(mf, name, least)
     optional = ("trust_radius", "max_trust_radius", "conv_tol_grad")
     given = [name for name in optional if getattr(mf, name) is not None]
     for name in (*given, "davidson_tol", "davidson_scale", "conv_tol"):

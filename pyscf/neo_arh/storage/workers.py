@@ -24,7 +24,7 @@ _compared: set[uuid.UUID] = set()
 
 
 class Sendable(MeanField, Protocol):
-    def _exact_problem(self) -> AbstractContextManager[Problem]: ...
+    def _exact_problem(self, with_cheap: bool = False) -> AbstractContextManager[Problem]: ...
 
 
 Kind = TypeVar("Kind", bound=Sendable)

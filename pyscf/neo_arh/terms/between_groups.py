@@ -7,11 +7,12 @@ from itertools import combinations
 
 import numpy as np
 
+from ..energy.clouds import clouds
 from ..energy.system import NuclearSystem
-from ..energy.term import Contribution, NuclearTerm, Role, trace
+from ..energy.term import Contribution, Displaced, NuclearTerm, Role, trace
 from ..integrals import derivatives
 from ..optim.manifold import Array, Block
-from ..optim.point import Response
+from ..optim.point import Point, Response
 from ..optim.secant import Form, Part
 
 
@@ -48,3 +49,7 @@ class BetweenGroups(NuclearTerm):
             for group, share in zip((one, other), shares, strict=True):
                 gradient += group.on_atoms(share, len(gradient))
         return gradient
+
+    def displaced(self, point: Point) -> Displaced:
+        pairs, natm = combinations(clouds(self.system)[1:], 2), self.system.mol.natm
+        return Displaced.total(one.with_nucleus(other, point.blocks, natm) for one, other in pairs)

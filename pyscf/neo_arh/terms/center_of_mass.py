@@ -75,6 +75,9 @@ class CenterOfMass(NuclearTerm):
     def triplet_response(self, electrons: Sequence[Block]) -> Response:
         return self.response(electrons)
 
+    def antisymmetric_response(self, blocks: Sequence[Block]) -> Response:
+        raise NotImplementedError("Excitations are not available with remove_com.")
+
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
         gradient = np.zeros((self.system.mol.natm, 3))
         for index, (basis, centers, mass) in self._determinants.items():

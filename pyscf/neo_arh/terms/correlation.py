@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,15 +21,16 @@ from pyscf import lib
 from pyscf.dft import libxc, numint
 from pyscf.grad.rks import grids_response_cc
 
+from ..energy.clouds import clouds
 from ..energy.level import Level
 from ..energy.system import NuclearSystem
-from ..energy.term import Contribution, NuclearTerm, Switch
-from ..integrals.derivatives import by_center
+from ..energy.term import Contribution, Displaced, NuclearTerm, Switch
+from ..integrals.derivatives import Field, by_center
 from ..integrals.grids import ball
 from ..integrals.resources import Result, in_shares
 from ..nuclei.group import Group
 from ..optim.manifold import Array, Block
-from ..optim.point import ByBlock, Response, summed
+from ..optim.point import ByBlock, Point, Response, summed
 
 FUNCTIONALS = {
     "17-1": "LDA_C_EPC17",
@@ -235,6 +237,37 @@ class ElectronProtonCorrelation(NuclearTerm):
                 if (points := near(group, part.coords, part.weights)).size:
                     self._add_derivative(gradient, part, points, species)
         return gradient
+
+    def displaced(self, point: Point) -> Displaced:
+        """Each nucleus takes its points with it."""
+        shares = [Displaced(np.zeros((self.system.mol.natm, 3) * 2), {})]
+        return Displaced.total(
+            chain(shares, (self._displaced(group, point.blocks) for group in self._groups))
+        )
+
+    def _displaced(self, group: Group, blocks: Sequence[Block]) -> Displaced:
+        mol, electrons, (patch, local) = (
+            self.system.mol,
+            clouds(self.system)[0],
+            self._local(group, blocks),
+        )
+        values = numint.eval_ao(mol, self._points[group][0], deriv=2)
+        slopes, felt = values[1:4].swapaxes(1, 2), electrons.charge * local.first[0][:, None]
+        twice = (values[4:].swapaxes(1, 2) @ (felt * values[0]))[[0, 1, 2, 1, 3, 4, 2, 4, 5]]
+        field = Field(slopes @ (felt * values[0]), twice, slopes[:, None] @ (felt * values[1:4]))
+        second, potentials = electrons.in_field(field, blocks)
+        by_function = slopes * (self._spin.total_density(blocks) @ values[0].T)
+        changes = -2 * by_center(mol, by_function)
+        second += np.tensordot(changes * local.second[0], changes, (2, 2))
+        species = [(patch.electronic, self._spin.indices), (patch.nuclear, tuple(group.members))]
+        for (own, indices), kernel in zip(species, local.second[:2], strict=True):
+            for k in indices:
+                orbitals = kernel[:, None] * (own @ blocks[k].occupied)
+                found = np.array([own.T @ (atom[:, :, None] * orbitals) for atom in changes])
+                potentials[k] = potentials.get(k, 0) + found[:, :, None]
+        return Displaced(second, potentials).relative_to(
+            group.centers[0], range(mol.natm), mol.natm
+        )
 
     def _add_derivative(
         self, gradient: Array, part: _GridPart, points: Array, species: Sequence[Any]

@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..energy.clouds import clouds
+from ..energy.clouds import field_gradient, field_potentials
 from ..energy.term import Contribution, NuclearTerm, Switch, trace
-from ..integrals import derivatives
 from ..molecule.mole import classical_charges
 from ..optim.manifold import Array, Block
-from ..optim.point import ByBlock, summed
+from ..optim.point import ByBlock
 
 
 class ElectricField(NuclearTerm):
@@ -35,12 +34,7 @@ class ElectricField(NuclearTerm):
 
     @cached_property
     def _potentials(self) -> ByBlock:
-        potentials = []
-        for cloud in clouds(self.system):
-            with cloud.basis.with_common_origin((0, 0, 0)):
-                positions = cloud.basis.intor_symmetric("int1e_r")
-            potentials.append(cloud.feeling(-np.tensordot(self._field, positions, 1)))
-        return summed(potentials)
+        return field_potentials(self.system, self._field)
 
     def evaluate(self, blocks: Sequence[Block]) -> Contribution:
         mol = self.system.mol
@@ -48,16 +42,4 @@ class ElectricField(NuclearTerm):
         return Contribution(classical + trace(self._potentials, blocks), self._potentials)
 
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
-        gradient = -np.outer(classical_charges(self.system.mol), self._field).astype(float)
-        for cloud in clouds(self.system):
-            basis = cloud.basis
-            with basis.with_common_origin((0, 0, 0)):
-                # This integral differentiates its second function.
-                slopes = basis.intor("int1e_irp").reshape(3, 3, basis.nao, basis.nao)
-            matrices = -np.einsum("f,fxji->xij", self._field, slopes)
-            np.add.at(
-                gradient,
-                list(cloud.centers),
-                derivatives.one_body(basis, matrices, cloud.of(blocks)),
-            )
-        return gradient
+        return field_gradient(self.system, blocks, self._field)

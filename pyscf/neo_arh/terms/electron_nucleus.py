@@ -10,7 +10,16 @@ from functools import reduce
 
 import numpy as np
 
-from ..energy.term import Contribution, NuclearTerm, Role, applied, density_changes, trace
+from ..energy.clouds import clouds
+from ..energy.term import (
+    Contribution,
+    Displaced,
+    NuclearTerm,
+    Role,
+    applied,
+    density_changes,
+    trace,
+)
 from ..integrals import derivatives
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock, Point, Response, summed
@@ -73,3 +82,7 @@ class ElectronsWithNuclei(NuclearTerm):
             )
             gradient += on_electrons + group.on_atoms(on_nuclei, mol.natm)
         return gradient
+
+    def displaced(self, point: Point) -> Displaced:
+        (electrons, *nuclei), natm = clouds(self.system), self.system.mol.natm
+        return Displaced.total(electrons.with_nucleus(own, point.blocks, natm) for own in nuclei)

@@ -10,10 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..energy.clouds import clouds
 from ..energy.system import NuclearSystem, System
-from ..energy.term import Contribution, Role, Term, applied
+from ..energy.term import Contribution, Displaced, Role, Term, applied
 from ..host.builds import Build
-from ..host.potential import Potential
+from ..host.potential import FockResponse, Potential
 from ..integrals import derivatives
 from ..molecule import private_api
 from ..molecule.mole import Mole, classical_charges, total_mass
@@ -41,8 +42,17 @@ class Electrons(Term):
         )
 
     def response(self, blocks: Sequence[Block]) -> Response:
-        respond = self.potential.response(blocks)
-        return lambda lefts: applied(respond(lefts), blocks)
+        return self._applied(self.potential.response(blocks), blocks)
+
+    def antisymmetric_response(self, blocks: Sequence[Block]) -> Response:
+        return self._applied(self.potential.antisymmetric_response(blocks), blocks)
+
+    def _applied(self, respond: FockResponse, blocks: Sequence[Block]) -> Response:
+        """A move of the nuclei alone costs no build."""
+        indices = self.system.spin.indices
+        return lambda lefts: (
+            applied(respond(lefts), blocks) if any(lefts[k].any() for k in indices) else {}
+        )
 
     def rough_response(self, blocks: Sequence[Block]) -> Response:
         respond = self.potential.rough_response(blocks)
@@ -63,6 +73,31 @@ class Electrons(Term):
                 kinetic = mol.intor("int1e_ipkin") / total_mass(mol)
                 gradient -= derivatives.one_body(mol, kinetic, density)
         return gradient
+
+    def displaced(self, point: Point) -> Displaced:
+        """PySCF's at fixed orbitals, with Pulay's term, the classical nuclei and `core_shift`."""
+        system, host = self.system, self.system.host
+        assert isinstance(system, NuclearSystem)
+        mol, classical = system.mol, host.classical_at(point)
+        if causes := host.beyond_hessians + ["remove_com"] * bool(mol.remove_com):
+            raise NotImplementedError(f"PySCF has no second derivatives with {', '.join(causes)}.")
+        hessian = classical.Hessian().set(
+            verbose=0, max_memory=classical.max_memory, auxbasis_response=2
+        )
+        frame = mol.copy(deep=False).set(atom_charge=classical_charges(mol).__getitem__)
+        fixed = hessian.partial_hess_elec(max_memory=classical.max_memory) + hessian.hess_nuc(frame)
+        # Its `kernel` knows which corrections, such as dispersion, come on top.
+        hessian.set(hess_elec=lambda *args, **kwargs: fixed, hess_nuc=lambda *args, **kwargs: 0)
+        matrices = system.spin.sets(hessian.make_h1(classical.mo_coeff, classical.mo_occ))
+        potentials = {
+            k: np.array(own)[:, :, None] @ point.blocks[k].occupied
+            for k, own in enumerate(matrices)
+        }
+        electrons, charges = clouds(system)[0], _quantum_charges(mol)
+        shifts = [electrons.with_atom(mol, k, -charges[k], point.blocks) for k in mol.quantum_atoms]
+        return Displaced.total(
+            [Displaced(hessian.kernel().transpose(0, 2, 1, 3), potentials), *shifts]
+        )
 
 
 def _quantum_charges(mol: Mole) -> Array:

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..energy.term import Contribution, NuclearTerm, trace
+from ..energy.term import Contribution, Displaced, NuclearTerm, trace
 from ..integrals import derivatives
 from ..molecule.mole import total_mass
 from ..optim.manifold import Array, Block
-from ..optim.point import ByBlock, summed
+from ..optim.point import ByBlock, Point, summed
 
 
 class NuclearKinetic(NuclearTerm):
@@ -36,3 +36,6 @@ class NuclearKinetic(NuclearTerm):
                 derivatives.one_body(group.basis, matrices, density), mol.natm
             )
         return gradient
+
+    def displaced(self, point: Point) -> Displaced:
+        return Displaced(np.zeros((self.system.mol.natm, 3) * 2), {})

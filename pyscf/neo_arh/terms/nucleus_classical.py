@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..energy.term import Contribution, NuclearTerm, trace
+from ..energy.clouds import clouds
+from ..energy.term import Contribution, Displaced, NuclearTerm, trace
 from ..integrals import derivatives
 from ..molecule.mole import classical_charges
 from ..optim.manifold import Array, Block
-from ..optim.point import ByBlock, summed
+from ..optim.point import ByBlock, Point, summed
 
 
 class WithClassicalNuclei(NuclearTerm):
@@ -35,3 +36,11 @@ class WithClassicalNuclei(NuclearTerm):
             )
             gradient += on_atoms + group.on_atoms(on_basis, mol.natm)
         return gradient
+
+    def displaced(self, point: Point) -> Displaced:
+        mol = self.system.mol
+        return Displaced.total(
+            cloud.with_atom(mol, atom, charge, point.blocks)
+            for cloud in clouds(self.system)[1:]
+            for atom, charge in enumerate(classical_charges(mol))
+        )

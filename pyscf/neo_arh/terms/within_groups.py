@@ -77,6 +77,19 @@ class WithinGroups(NuclearTerm):
 
         return response
 
+    def antisymmetric_response(self, blocks: Sequence[Block]) -> Response:
+        def response(lefts: Sequence[Array]) -> ByBlock:
+            potentials = {}
+            for group, engine in self._engines.items():
+                for k in group.members:
+                    half = lefts[k] @ blocks[k].occupied.T
+                    potentials[k] = (
+                        -(group.charge**2) * engine.get_k(group.basis, half - half.T, 2)[None]
+                    )
+            return applied(potentials, blocks)
+
+        return response
+
     def position_derivative(self, blocks: Sequence[Block], grid_response: bool) -> Array:
         gradient = np.zeros((self.system.mol.natm, 3))
         for group, engine in self._engines.items():

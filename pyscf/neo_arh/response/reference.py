@@ -1,0 +1,60 @@
+"""The stored solution of a NEO mean field, with the operators of its linear response."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..energy.clouds import field_potentials
+from ..energy.system import NuclearSystem
+from ..energy.total import Energy
+from ..optim.manifold import Array
+from ..optim.point import Operator
+from ..solver.problem import Problem
+from ..subspaces.equations import inverse_form
+from ..subspaces.refined import Refined
+
+#: The residual of the static equations, which enters a result with its square.
+_RESIDUAL = 5e-5
+_STATIONARY = 1e-3
+
+
+class Reference:
+    def __init__(self, problem: Problem) -> None:
+        if not isinstance(problem.system, NuclearSystem):
+            raise NotImplementedError("There are no quantum nuclei; use PySCF's classes.")
+        self.problem, self.system = problem, problem.system
+        self.point = problem.exact.evaluate(problem.system.stored_blocks())
+        if (norm := self.point.gradient_norm) > _STATIONARY:
+            problem.host.warn(
+                f"The orbitals are not converged (gradient norm {norm:.1e}); run again."
+            )
+
+    def spaces(self, operator_of: Callable[[Energy], Operator], size: int) -> Callable[[], Refined]:
+        """Makes empty subspaces of an operator, whose model is that of the cheap level."""
+        cheap, exact = self.problem.cheap, self.problem.exact
+        model, true = operator_of(cheap), None if cheap is exact else operator_of(exact)
+        return lambda: Refined(model, true, size)
+
+    def relaxation(self, slopes: Array) -> Array:
+        """By how much the orbitals lower the second derivatives in some perturbations.
+
+        Args:
+            slopes: for each, its derivative of the orbitals' gradient.
+        """
+        point = self.point
+        spaces = self.spaces(
+            lambda energy: point.hessian(energy.responses(point)), point.diagonal.size
+        )
+        return inverse_form(
+            spaces, point.diagonal, slopes, _RESIDUAL, self.problem.host.free_bytes() / 2
+        )
+
+    def field_slopes(self) -> Array:
+        return np.array(
+            [self.point.project(field_potentials(self.system, unit)) for unit in np.eye(3)]
+        )
+
+    def polarizability(self) -> Array:
+        return self.relaxation(self.field_slopes())
