@@ -8,6 +8,7 @@ from pyscf import scf as _scf
 from .methods import mixin as _mixin
 from .methods import wrapping as _wrapping
 from .methods.ase_bridge import to_ase
+from .methods.excite import excite
 from .methods.hf import HF
 from .methods.ks import CDFT, KS
 from .methods.loading import load
@@ -17,7 +18,7 @@ from .properties.pictures import plot_history, plot_spectrum, write_cube, write_
 from .search.minima import find_minima
 from .storage.checkpoint import CheckpointError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CDFT",
     "HF",
@@ -26,6 +27,7 @@ __all__ = [
     "InputError",
     "M",
     "Mole",
+    "excite",
     "find_minima",
     "load",
     "plot_history",

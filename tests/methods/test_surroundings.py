@@ -144,6 +144,7 @@ def test_the_scaled_basis_serves_a_muon():
         (lambda mf: qmmm.mm_charge(mf, [[0, 0, 5.0]], [np.nan]), ValueError, "finite"),
         (lambda mf: qmmm.mm_charge(mf, CHARGES[0], [1.0, 2.0]), ValueError, "2 MM charges for 3"),
         (lambda mf: qmmm.mm_charge(mf, *CHARGES, radii=1.0), ValueError, "1 MM radii for 3"),
+        (lambda mf: qmmm.mm_charge(mf, np.zeros((0, 3)), []), ValueError, "no MM charges"),
         (lambda mf: mf.PCM(dm=mf.get_init_guess()), NotImplementedError, "frozen"),
         (
             lambda mf: neo.HF(quantum(WATER, quantum_nuc=[])).PCM(),
@@ -155,3 +156,25 @@ def test_the_scaled_basis_serves_a_muon():
 def test_bad_input_is_named(make, error, cause):
     with pytest.raises(error, match=cause):
         make(neo.HF(quantum())).run()
+
+
+@pytest.mark.parametrize(
+    "wrap", [in_pcm, SURROUNDINGS["ddCOSMO"], SURROUNDINGS["X2C"], lambda mf: mf.density_fit()]
+)
+@pytest.mark.parametrize("resets", [False, True])
+def test_helpers_stay_with_their_own_geometry(wrap, resets):
+    def made(mol):
+        return wrap(coarse(neo.KS(mol, "svwn")))
+
+    mol, stretched = plain(HYDROGEN_FLUORIDE, basis="sto-3g"), "F 0 0 0; H 0 0 1.2"
+    mf = made(mol).run()
+    expected = mf.as_scanner()(plain(stretched, basis="sto-3g"))
+    assert mf.energy_tot() == pytest.approx(mf.e_tot, abs=1e-9)
+    mol.set_geom_(stretched)
+    assert (mf.reset() if resets else mf).kernel() == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_changed_solvent_takes_effect():
+    used, fresh = in_pcm(neo.HF(quantum())).run(), in_pcm(neo.HF(quantum()))
+    used.with_solvent.eps = fresh.with_solvent.eps = 2.0
+    assert used.kernel() == pytest.approx(fresh.kernel(), abs=1e-8)

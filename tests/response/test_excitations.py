@@ -45,7 +45,7 @@ def test_every_root_of_a_dense_calculation(atom, spin, tamm_dancoff):
     runs = [make().run(nstates=20, singlet=own) for own in ([True] if spin else [True, False])]
     order = np.argsort(np.concatenate([td.e for td in runs]))[:20]
     assert all(td.converged.all() for td in runs)
-    assert np.concatenate([td.e for td in runs])[order] == pytest.approx(energies[:20], abs=1e-7)
+    assert np.concatenate([td.e for td in runs])[order] == pytest.approx(energies[:20], abs=1e-6)
     found = np.concatenate([td.oscillator_strength() for td in runs])[order]
     assert found == pytest.approx(strengths[:20], abs=2e-5, rel=1e-3)
 

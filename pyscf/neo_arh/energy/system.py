@@ -27,9 +27,11 @@ class System:
     Attributes:
         localisers, point: as `Energy` takes them.
         stepper: makes the steps on a Hessian model.
+        sorts_by_energy: whether results have that order, or the occupied orbitals first.
     """
 
     stepper = NewtonStepper
+    sorts_by_energy = False
 
     def __init__(self, host: Host) -> None:
         self.host, self.spin = host, host.spin
@@ -70,9 +72,9 @@ class System:
 
     def results(self, point: Point) -> dict[str, Any]:
         """The attributes that a mean field at `point` has."""
-        arrays = zip(
-            ("mo_energy", "mo_coeff", "mo_occ"), self.host.orbitals.arrays(point), strict=True
-        )
+        found = self.host.orbitals.arrays(point)
+        found = self.host.orbitals.by_energy(*found) if self.sorts_by_energy else found
+        arrays = zip(("mo_energy", "mo_coeff", "mo_occ"), found, strict=True)
         return dict(arrays, e_tot=self.reported_energy(point))
 
     def mo_coeff(self, blocks: Sequence[Block]) -> Any:

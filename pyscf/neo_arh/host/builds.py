@@ -107,10 +107,7 @@ class Builder:
         if is_real and np.iscomplexobj(stack):
             raise NotImplementedError("A complex Fock matrix takes neither NEO nor two levels.")
         parts = self._parts(stack - hcore, vhf, seen)
-        # PySCF puts a frozen solvent's potential into the Fock matrix, and a constant into the
-        # energy. Its solution is the minimum of the energy in that fixed potential.
-        frozen = getattr(solvent, "frozen", False)
-        extra = np.vdot(vhf.v_solvent, self.spin.total(np.asarray(dm))).real if frozen else 0.0
+        extra = kinds.unreported(mf, dm, vhf)
         summary = dict(mf.scf_summary)
         return Build(energy + extra, self.spin.split(stack), parts, dm, vhf, fock, summary, extra)
 

@@ -15,7 +15,11 @@ def detached(mf: Any) -> Any:
 
     It shares arrays, which no run changes in place, but no molecule, helper object or table.
     """
-    copies: dict[int, Any] = {}
+    return with_own_helpers(mf, {}).set(chkfile=None)
+
+
+def with_own_helpers(mf: Any, copies: dict[int, Any]) -> Any:
+    """A copy whose grids, fitting and solvent can move alone. `copies` has stand-ins by `id`."""
 
     def own(value: Any) -> Any:
         if type(value) is dict:
@@ -28,7 +32,7 @@ def detached(mf: Any) -> Any:
                 vars(new).update(own(vars(value)))
         return copies[id(value)]
 
-    new = own(mf).set(chkfile=None)
+    new = own(mf)
     private_api.restore_scratch(new, private_api.stored_integrals(mf))
     return new
 

@@ -13,13 +13,14 @@ from pyscf import dft, scf
 from ..ensembles.block import Pool, Smearing
 from ..ensembles.distributions import FERMI, GAUSSIAN
 from ..integrals.sketch import least_repulsion
+from ..optim.manifold import Array
 from ..shapes.projection import Basis
 from ..shapes.spin import Spin, SpinCase
 from . import private_api
 
 #: The base classes of each spin case. Some open shells derive from closed ones, so those are last.
 _SPINS = {
-    Spin.GENERALISED: "scf.ghf.GHF x2c.x2c.UHF pbc.scf.ghf.GHF pbc.scf.kghf.KGHF",
+    Spin.GENERALISED: "scf.ghf.GHF scf.dhf.DHF x2c.x2c.UHF pbc.scf.ghf.GHF pbc.scf.kghf.KGHF",
     Spin.UNRESTRICTED: "scf.uhf.UHF pbc.scf.uhf.UHF pbc.scf.kuhf.KUHF",
     Spin.OPEN: "scf.rohf.ROHF pbc.scf.rohf.ROHF pbc.scf.krohf.KROHF",
     Spin.CLOSED: "scf.hf.RHF pbc.scf.hf.RHF pbc.scf.khf.KRHF",
@@ -46,7 +47,11 @@ def k_points(mf: Any) -> dict[str, Any]:
 
 
 def has_spinors(mf: Any) -> bool:
-    return _is_any(mf, "x2c.x2c.SCF")
+    return _is_any(mf, "x2c.x2c.SCF") or is_dirac(mf)
+
+
+def is_dirac(mf: Any) -> bool:
+    return isinstance(mf, scf.dhf.DHF)
 
 
 def spin_case(mf: Any) -> SpinCase:
@@ -67,7 +72,19 @@ def _electrons(mf: Any) -> int:
 
 def basis(mf: Any) -> Basis:
     size = mf.mol.nao or len(mf.get_ovlp()) // (1 + spin_case(mf).generalised)
-    return Basis(mf.mol, size, next(iter(k_points(mf).values()), None), has_spinors(mf))
+    return Basis(
+        mf.mol, size, next(iter(k_points(mf).values()), None), has_spinors(mf), is_dirac(mf)
+    )
+
+
+def independent_functions(mf: Any, overlap: Array) -> Any:
+    """PySCF's orthonormal basis. Small components are normalised first, or for their small norm
+    alone it would drop some, and the energy would collapse.
+    """
+    if not is_dirac(mf):
+        return mf.check_linear_dependency(overlap)
+    scale = np.diag(overlap).real[:, None] ** -0.5
+    return scale * mf.check_linear_dependency(scale * overlap * scale.T)
 
 
 def is_noncollinear(mf: Any) -> bool:
@@ -84,7 +101,7 @@ def spin_axes(mf: Any) -> tuple[int, ...]:
 def has_definite_integrals(mf: Any) -> bool:
     """Whether J and K are, once the `exchange_floor` of a cell is taken out."""
     if not is_periodic(mf):
-        return True
+        return not (is_dirac(mf) and (mf.with_gaunt or mf.with_breit or not mf.with_ssss))
     shares = exchange_shares(mf)
     is_simple = len(shares) == 1 and (mf.exxdiv in ("ewald", None) or not shares[inf])
     return mf.cell.dimension == 3 and is_simple
@@ -179,6 +196,17 @@ def at_optical_frequency(solvent: Any) -> Any:
     return fast
 
 
+def unreported(mf: Any, dm: Array, vhf: Any) -> float:
+    """What PySCF's energy lacks of one that has its Fock matrix as the derivative."""
+    if getattr(electronic_solvent(mf), "frozen", False):
+        # The energy has a constant in the place of that fixed potential.
+        return np.vdot(vhf.v_solvent, spin_case(mf).total(np.asarray(dm))).real
+    if is_dirac(mf) and not (mf.with_ssss or is_kohn_sham(mf)):
+        # Visscher's estimate of the small components' repulsion has no potential.
+        return np.vdot(vhf, dm).real / 2 - mf.scf_summary["e2"]
+    return 0.0
+
+
 def has_plain_unbuilt_grids(mf: Any) -> bool:
     """PySCF's own class, which it would not prune by the density either."""
     is_plain = type(mf.grids) is dft.Grids and "build" not in vars(mf.grids)
@@ -202,17 +230,15 @@ def refuse_wrappers(mf: Any) -> None:
 
 
 def refuse_unsupported(mf: Any) -> None:
-    """Raise for a mean field whose solution is no minimum that the solver could look for."""
-    if isinstance(mf, scf.dhf.DHF):
-        reason = "Four-component mean fields are not supported."
-    elif _is_any(mf, "x2c.x2c.RHF"):
-        reason = "Kramers-restricted spinors are not supported; use x2c.UHF, or GHF(mol).x2c()."
+    """Raise for a mean field whose orbitals are tied in a way that the solver does not know."""
+    if _is_any(mf, "x2c.x2c.RHF scf.dhf.RDHF"):
+        reason = "Kramers-restricted spinors are not supported; use x2c.UHF or scf.dhf.DHF."
     elif _is_any(k_points(mf).get("kpts"), "pbc.lib.kpts.KPoints"):
         reason = "k-point symmetry is not supported; give all the k-points, as kpts.kpts has them."
     elif not _is_any(mf, " ".join(_SPINS.values())):
         reason = f"{type(mf).__name__} is not supported: it derives from no RHF, UHF, ROHF or GHF."
-    elif is_smeared(mf) and spin_case(mf).open_shell:
-        reason = "PySCF defines no smearing for restricted open shells."
+    elif is_smeared(mf) and (spin_case(mf).open_shell or is_dirac(mf)):
+        reason = "PySCF defines no smearing for restricted open shells or four components."
     else:
         return
     raise NotImplementedError(reason)

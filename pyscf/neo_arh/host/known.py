@@ -21,7 +21,7 @@ CONSTANTS = ("get_hcore", "energy_nuc", "get_dispersion", "get_gcp")
 _KNOWN_MODULES = {
     f"pyscf.{package}.{name}"
     for package, names in {
-        "scf": "hf uhf rohf ghf hf_symm uhf_symm ghf_symm smearing dispersion gcp "
+        "scf": "hf uhf rohf ghf dhf hf_symm uhf_symm ghf_symm smearing dispersion gcp "
         "_response_functions",
         "dft": "rks uks roks gks dks rks_symm uks_symm gks_symm numint numint2c r_numint",
         "solvent": "_attach_solvent pcm smd ddcosmo ddpcm",
@@ -50,7 +50,7 @@ def own_methods(obj: Any, names: Iterable[str]) -> list[str]:
     return [
         name
         for name in names
-        if name in vars(obj)
+        if (name in vars(obj) and not private_api.is_maximum_overlap(vars(obj)[name]))
         or not all(is_known(c, vars(c)[name]) for c in type(obj).__mro__ if name in vars(c))
     ]
 

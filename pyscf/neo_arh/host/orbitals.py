@@ -40,7 +40,7 @@ class Orbitals:
         self._mf, self.spin, self.dtype = mf, kinds.spin_case(mf), dtype
         self.overlap = np.asarray(mf.get_ovlp())
         self._size = self.overlap.shape[-1]
-        self._basis = mf.check_linear_dependency(self.overlap)
+        self._basis = kinds.independent_functions(mf, self.overlap)
         if known.own_methods(mf, private_api.EIGENSOLVERS):
             self._basis = self._span_of_eig()
         self._irreps = getattr(self._basis, "orbsym", None)
@@ -238,6 +238,21 @@ class Orbitals:
         up, down = (spin.gathered([x[s] for x in own], self._size, _NO_ORBITAL) for s in (0, -1))
         levels = lib.tag_array((up + down) / 2, mo_ea=up, mo_eb=down) if spin.open_shell else up
         return levels, self.mo_coeff(point.blocks), self.mo_occ(point.blocks)
+
+    def by_energy(self, mo_energy: Array, mo_coeff: Any, mo_occ: Array) -> tuple[Array, Any, Array]:
+        """Sorted, so that holes show. With a point group, PySCF has an order of its own."""
+        if self._irreps is not None:
+            return mo_energy, mo_coeff, mo_occ
+        order = np.argsort(np.asarray(mo_energy), kind="stable")
+        tags = {
+            k: np.take_along_axis(own, order, -1)
+            for k, own in getattr(mo_energy, "__dict__", {}).items()
+        }
+        levels, mo_occ = (
+            np.take_along_axis(np.asarray(own), order, -1) for own in (mo_energy, mo_occ)
+        )
+        mo_coeff = np.take_along_axis(mo_coeff, order[..., None, :], -1)
+        return lib.tag_array(levels, **tags) if tags else levels, mo_coeff, mo_occ
 
 
 def _without_ties(mo_energy: Any) -> Array:

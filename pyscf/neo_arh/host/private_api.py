@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -67,6 +68,25 @@ def settle_cosx(mf: Any) -> None:
     mf._nsteps_direct, mf._in_scf = 0, False
     if fitting.grids is None or fitting.grids_level_i != fitting.grids_level_f:
         fitting.build(level=fitting.grids_level_f)
+
+
+def settle_dirac(mf: Any) -> None:
+    """PySCF's loop begins without the integrals of the small components."""
+    mf._coulomb_level = "SSSS" if mf.with_ssss else "SSLL"
+
+
+def is_maximum_overlap(get_occ: Any) -> bool:
+    home = getattr(get_occ, "__globals__", {}).get("__name__")
+    return home == "pyscf.scf.addons" and get_occ.__qualname__ == "mom_occ_.<locals>.get_occ"
+
+
+def maximum_overlap_target(get_occ: Any) -> tuple[list[Array], Array]:
+    """The occupied orbitals of each spin, and the occupations, that `mom_occ` was given."""
+    given = inspect.getclosurevars(get_occ).nonlocals
+    pattern = np.asarray(given["setocc"], float)
+    if "occorb" in given:
+        return [given["occorb"][:, pattern > 0]], pattern
+    return [given["coef_occ_a"], given["coef_occ_b"]], pattern
 
 
 def integrals_fit_in_core(mf: Any) -> bool:
@@ -153,6 +173,8 @@ def ddcosmo_gradient(
     from pyscf.solvent.ddcosmo import make_fi
     from pyscf.solvent.grad import ddcosmo_grad as slopes
 
+    if solvent.mol.cart:
+        raise NotImplementedError("PySCF has no ddCOSMO forces with cart=True; use PCM.")
     radii, exposure, harmonics, matrix, moments = map(
         solvent._intermediates.get, ("r_vdw", "ui", "ylm_1sph", "Lmat", "cached_pol")
     )

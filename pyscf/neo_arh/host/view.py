@@ -58,6 +58,7 @@ class Host:
         self.mol: gto.Mole = mf.mol
         self.spin, self.is_periodic = kinds.spin_case(mf), kinds.is_periodic(mf)
         self.is_smeared, self.is_seminumerical = kinds.is_smeared(mf), kinds.is_seminumerical(mf)
+        self.is_dirac, self.has_symmetry = kinds.is_dirac(mf), kinds.has_symmetry(mf)
         self._is_complex = False
 
     def expect(self, array: Any) -> None:
@@ -171,10 +172,12 @@ class Host:
         found = rotations.conserved(whole, self.hcore.reshape(overlaps.shape), overlaps)
         return dict(enumerate(found)) if len(found[0]) else {}
 
-    def choose_final_grid(self) -> None:
-        """COSX would begin on a coarser one, which gives another energy."""
+    def choose_final_integrals(self) -> None:
+        """PySCF's own loop would begin on cruder ones, which give another energy."""
         if self.is_seminumerical:
             private_api.settle_cosx(self._mf)
+        if self.is_dirac:
+            private_api.settle_dirac(self._mf)
 
     def share_integrals(self) -> None:
         """Before copies are made, each of which would fit a cell's integrals into the same file."""
@@ -198,7 +201,9 @@ class Host:
         """Whether these orbitals are in a basis of this size, at as many k-points."""
         shape, spin = np.shape(mo_coeff), self.spin
         has_points = not spin.points or shape[-3:-2] == spin.point_axes
-        return has_points and shape[-2] == self.mol.nao * (1 + spin.generalised)
+        return has_points and shape[-2] == self.mol.nao * (1 + spin.generalised) * (
+            1 + self.is_dirac
+        )
 
     def guess(self, name: Any = None) -> Guess:
         """By that name, or by `init_guess`."""
@@ -220,6 +225,21 @@ class Host:
             )
         return guess._replace(held=mo_occ) if hold else guess
 
+    def chosen_by_overlap(self) -> Guess | None:
+        """The determinant that `mom_occ` was given, if `get_occ` is its work."""
+        get_occ, spin = vars(self._mf).get("get_occ"), self.spin
+        if not private_api.is_maximum_overlap(get_occ):
+            return None
+        occupied, pattern = private_api.maximum_overlap_target(get_occ)
+        is_nested = not spin.open_shell or (pattern[0] >= pattern[1]).all()
+        if self.is_smeared or not is_nested or not np.isin(pattern, (0, spin.occupancy)).all():
+            raise NotImplementedError(
+                "mom_occ takes whole occupations, no smearing, and in ROHF no spin-down open shell."
+            )
+        densities = np.array([spin.occupancy * own @ adjoint(own) for own in occupied])
+        held = pattern.sum(axis=0) if spin.open_shell else pattern
+        return Guess(densities if spin.has_two_densities else densities[0], None, held)
+
     def mention_lost_state(self, given: Guess) -> None:
         """After a run from occupations with a hole, as a Delta-SCF script gives them."""
         if given.held is None or not (np.diff(given.held) > 0).any():
@@ -229,7 +249,7 @@ class Host:
         if moved > _LOST:
             self.warn(
                 f"The run has left the excited state of the given mo_occ, for the minimum at "
-                f"{self.mf.e_tot:.8f}. A minimiser holds one only by symmetry."
+                f"{self.mf.e_tot:.8f}. To hold it, use mom_occ or neo.excite."
             )
 
     def adopt_stored_counts(self) -> None:

@@ -148,6 +148,9 @@ class HF(Solver, Analysis, scf.hf.SCF):
             mol = self._current_mol()
         else:
             mol = self._adopted(mol, self._last_mol)
+        # A wrapper above this class has passed on to its helper the argument as it was given.
+        for helper in filter(None, map(vars(self).get, ("with_df", "with_solvent", "with_x2c"))):
+            helper.reset(mol)
         return super().reset(mol)
 
     def _adopted(self, mol: Any, like: Mole | None) -> Mole:
@@ -165,8 +168,11 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def build(self, mol: Any = None) -> Any:
         if (current := self._current_mol()) is not self.mol:
             self.mol = current
-            self.reset()
+            self.reset(current)
         kinds.refuse_wrappers(self)
+        if solvent := vars(self).get("with_solvent"):
+            # It would keep the surface of its earlier settings.
+            solvent.reset()
         for name in ("get_fock", "energy_tot"):
             if name in vars(self) or getattr(type(self), name) is not getattr(HF, name):
                 raise NotImplementedError(

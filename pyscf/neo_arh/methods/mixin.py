@@ -12,6 +12,7 @@ import numpy as np
 from pyscf import lib, scf
 from pyscf.lib import logger
 
+from ..energy.dirac import DiracSystem
 from ..energy.system import System
 from ..energy.thermal import ThermalSystem
 from ..host import copies, kinds, private_api
@@ -26,18 +27,17 @@ from ..shapes.tags import Guess, as_array, as_guess
 from ..solver import settings
 from ..solver.problem import Problem
 from ..solver.progress import Iteration
-from ..solver.run import Run
 from ..solver.stability import SecondDerivatives
 from ..starts.steering import steered
 from ..starts.trajectory import Trajectory
-from ..storage.restart import Checkpointing
+from .aiming import Aiming
 from .newton_names import NewtonNames
 
 #: An <S^2> this far above that of a pure spin state is reported as broken symmetry.
 _BROKEN_SINGLET, _BROKEN_OPEN_SHELL = 1e-2, 0.5
 
 
-class Solver(settings.Settings, Checkpointing, NewtonNames):
+class Solver(settings.Settings, Aiming, NewtonNames):
     """Trust-region minimisation of a mean field, to a verified minimum.
 
     It keeps no copy of the object that it wraps, so the order of wrappers does not matter and
@@ -88,6 +88,10 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
             "_holds",
             "_ran_on",
             "_trajectory",
+            "_aim",
+            "_aimed_by",
+            "_is_lost",
+            "_order",
         }:
             vars(plain).pop(name, None)
         return plain
@@ -98,6 +102,12 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
     def newton(self) -> Any:
         """PySCF's own second-order solver, in the place of this one."""
         return self.undo_arh().newton()
+
+    def as_scanner(self) -> Any:
+        """PySCF's would share its helpers with this object, and take them to other geometries."""
+        is_scanner = isinstance(self, lib.SinglePointScanner)
+        own = self if is_scanner else copies.with_own_helpers(self, {id(self.mol): self.mol})
+        return super(Solver, own).as_scanner()
 
     def to_gpu(self) -> Any:
         raise NotImplementedError("The solver has no GPU version; call undo_arh() first.")
@@ -119,7 +129,9 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
 
     def _system(self) -> System:
         host = Host(self)
-        return ThermalSystem(host) if host.is_smeared else System(host)
+        return (ThermalSystem if host.is_smeared else DiracSystem if host.is_dirac else System)(
+            host
+        )
 
     def _problem(self, builds: Builds, approximate: bool, system: System | None = None) -> Problem:
         return Problem(system or self._system(), builds, approximate, self.two_level)
@@ -141,13 +153,14 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         self._forget_another_geometry()
         host = Host(self)
         host.cover_isotopes()
-        host.choose_final_grid()
+        host.choose_final_integrals()
         with serial_blas():
-            given = self._given_start(host, dm0, mo_coeff, mo_occ)
+            given = self._take_aim(host, dm0, self._given_start(host, dm0, mo_coeff, mo_occ))
             if self.max_cycle <= 0:
                 return self._energy_of_guess(given)
             given = given and self._trajectory.improved(self.mol, given)
-            self._holds = host.spin.nelec if given and given.held is not None else None
+            is_held = self._aim or (given and given.held is not None)
+            self._holds = host.spin.nelec if is_held else None
             with self._checkpointing(dump_chk):
                 stop = self._minimise(given)
                 logger.timer(self, "SCF", *started)
@@ -156,7 +169,7 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
                 host.finalize()
         self._ran_on = host.geometry_state()
         self._remember_solution()
-        if given:
+        if given and not self._aim:
             host.mention_lost_state(given)
         self._report_broken_spin()
         return self.e_tot
@@ -166,6 +179,7 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
 
     def _remember_solution(self) -> None:
         solution = Guess(self.make_rdm1(), self._stored_nuclei())
+        self._follow(solution)
         self._trajectory = (
             self._trajectory.extended(self.mol, solution) if self.converged else Trajectory()
         )
@@ -214,18 +228,16 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
     def _minimise(self, given: Guess | None) -> Stop:
         learns = self._method == "newton" and self.electron_hessian == "arh"
         system = self._system()
-        given = system.expecting(given)
+        given = system.expecting(given or (self._aim and self._aim.state))
         problem = self._problem(self.builds, learns and not self.published, system)
-        run = Run(problem, self, self._method)
-        self.history = run.progress.history
-        point, stop = run.solve(given)
+        point, stop = self._solve(problem, given)
         self.__dict__.update(system.results(point))
         self.converged, self.cycles = stop is Stop.CONVERGED, len(self.history)
         logger.info(self, "J/K builds: %d exact, %d fitted", self.builds.exact, self.builds.fitted)
         return stop
 
     def _report_broken_spin(self) -> None:
-        if self.verbose < logger.NOTE or not (host := Host(self)).spin.unrestricted:
+        if self.verbose < logger.NOTE or self._aim or not (host := Host(self)).spin.unrestricted:
             return
         spin = abs(np.sum(self.mo_occ[0]) - np.sum(self.mo_occ[1])) / 2
         square, pure = host.spin_square(), spin * (spin + 1)
@@ -238,7 +250,7 @@ class Solver(settings.Settings, Checkpointing, NewtonNames):
         with serial_blas(), overridden(self, scf_summary=dict(self.scf_summary)):
             system = self._system()
             system.host.expect(self.mo_coeff)
-            system.host.choose_final_grid()
+            system.host.choose_final_integrals()
             yield Problem(system, Builds(), with_cheap, with_cheap and self.two_level)
 
     def stability(

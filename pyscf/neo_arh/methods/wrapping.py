@@ -76,6 +76,8 @@ def name_unequal_lengths() -> None:
         count = (
             len(atoms_or_coords) if isinstance(atoms_or_coords, list | tuple | np.ndarray) else None
         )
+        if count == 0:
+            raise ValueError("There are no MM charges; leave out the call of mm_charge.")
         if count is not None and charges is not None and np.size(charges) != count:
             raise ValueError(
                 f"Unequal lengths: {np.size(charges)} MM charges for {count} coordinates."

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pyscf import gto
 from ..molecule import private_api
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock
+from ..optim.tangent import Tangent
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +87,26 @@ class Group:
 def localised(block: Block, localiser: Array) -> Array:
     """The mixing of the occupied orbitals that diagonalises `localiser`."""
     return np.linalg.eigh(block.occupied.T @ localiser @ block.occupied)[1]
+
+
+class Particle(NamedTuple):
+    """One localised orbital, the virtual ones that it would feel, and their gaps, by rising gap."""
+
+    occupied: Array
+    virtual: Array
+    gaps: Array
+
+
+def own_virtuals(tangent: Tangent, localiser: Array) -> list[Particle]:
+    """From the coordinates of a nuclear block, in the order of its members."""
+    block, units, found = tangent.block, np.eye(tangent.diagonal.size), []
+    for own, rows in zip(
+        localised(block, localiser).T, np.split(np.arange(len(units)), block.nocc), strict=True
+    ):
+        virtual = np.reshape([tangent.rotation(units[row]) @ own for row in rows], (-1, block.nmo))
+        found.append(
+            Particle(
+                (block.occupied @ own)[:, None], block.coeff @ virtual.T, tangent.diagonal[rows] / 2
+            )
+        )
+    return found

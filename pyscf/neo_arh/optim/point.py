@@ -192,12 +192,12 @@ class Point:
         their pseudo-canonical mixing is left to undo.
         """
         pairs = zip(self.blocks, arrived, strict=True)
-        mixings = [new.coeff.T @ new.overlap @ old.coeff for new, old in pairs]
+        mixings = [adjoint(new.coeff) @ new.overlap @ old.coeff for new, old in pairs]
 
         def carried(vector: Array) -> Array:
             parts = zip(self.tangents, mixings, origin.rotations(vector), strict=True)
             return np.concatenate(
-                [t.coordinates(u @ x @ u[: x.shape[1], : x.shape[1]].T) for t, u, x in parts]
+                [t.coordinates(u @ x @ adjoint(u[: x.shape[1], : x.shape[1]])) for t, u, x in parts]
             )
 
         return carried

@@ -57,6 +57,7 @@ class Stop(Enum):
     CONVERGED = "converged"
     MAX_CYCLE = "max_cycle was reached; raise it, or run again to continue"
     UNVERIFIED = "the lowest Hessian eigenvalue is too near zero to tell its sign"
+    LOST = "it has left the state that it was to hold"
     STALLED = "no step lowers the energy; it is too noisy for these thresholds"
 
 

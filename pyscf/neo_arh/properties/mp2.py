@@ -16,7 +16,7 @@ from pyscf import ao2mo, lib, mp
 from pyscf.lib import logger
 
 from ..integrals.resources import ranges
-from ..nuclei.group import Group, localised
+from ..nuclei.group import Group, own_virtuals
 from ..optim.manifold import Array
 from ..optim.point import Point
 from ..response.reference import Reference
@@ -102,18 +102,10 @@ def _with_other_groups(reference: Reference, active: Sequence[Array]) -> tuple[f
 
 def _within(group: Group, point: Point) -> float:
     """Pairs of localised orbitals, each with the virtual orbitals that are its own."""
-    particles = []
-    for k in group.members if group.count > 1 else ():
-        block, tangent = point.blocks[k], point.tangents[k]
-        mixing, units = localised(block, group.localiser), np.eye(tangent.diagonal.size)
-        for own, rows in zip(mixing.T, np.split(np.arange(len(units)), block.nocc), strict=True):
-            virtual = np.reshape(
-                [block.coeff @ tangent.rotation(units[row]) @ own for row in rows],
-                (-1, len(block.coeff)),
-            ).T
-            particles.append(
-                (k, (block.occupied @ own)[:, None], virtual, tangent.diagonal[rows] / 2)
-            )
+    members = group.members if group.count > 1 else ()
+    particles = [
+        (k, *own) for k in members for own in own_virtuals(point.tangents[k], group.localiser)
+    ]
     energy = 0.0
     for (one, i, a, left), (other, j, b, right) in combinations(particles, 2):
         if left.size and right.size:

@@ -205,6 +205,7 @@ def find_minima(
         raise ValueError(f"starts is {starts!r}; it must be a positive integer.")
     # `build` lets a NEO object catch up with its molecule.
     solver = mf.copy().build() if isinstance(mf, Solver) else arh(mf)
+    solver = solver._without_aim()
     Host(solver).share_integrals()
     guesses, solver = make.guesses(Host(solver)), detached(solver).set(verify_minimum=True)
     if solver._holds == Host(solver).spin.nelec:

@@ -23,12 +23,14 @@ class Basis(NamedTuple):
         size: the number of spatial ones, which a model Hamiltonian's molecule does not know.
         kpts: for a cell, even if it has a single one.
         spinors: whether they are coupled with the spin.
+        small: whether small components follow the large ones.
     """
 
     mol: Any
     size: int
     kpts: Array | None = None
     spinors: bool = False
+    small: bool = False
 
     def in_spin_orbitals(self) -> Array:
         """The functions of a generalised mean field, as columns."""
@@ -103,3 +105,17 @@ def carried(mo_coeff: Array, mo_occ: Array, old: Basis, new: Basis, spin: SpinCa
         return adjoint(new.in_spin_orbitals()) @ dm @ new.in_spin_orbitals()
     up, down = dm[..., :half, :half], dm[..., half:, half:]
     return up + down if spin.closed_shell else np.array([up, down])
+
+
+def carried_with_small(
+    mo_coeff: Array, mo_occ: Array, old: Basis, new: Basis, spin: SpinCase
+) -> Array:
+    """If either has four components. Small ones have about the coefficients of large ones."""
+    if mo_coeff.shape[-2] != 4 * old.size:
+        return np.tile(carried(mo_coeff, mo_occ, old, new, spin), (2, 2))
+    if not new.small:
+        return carried(mo_coeff[: 2 * old.size], mo_occ, old._replace(spinors=True), new, spin)
+    cross = gto.intor_cross("int1e_ovlp_spinor", new.mol, old.mol)
+    projector = np.linalg.solve(new.mol.intor("int1e_ovlp_spinor"), cross)
+    coeff = np.kron(np.eye(2), projector) @ mo_coeff
+    return coeff * mo_occ @ adjoint(coeff)

@@ -45,6 +45,9 @@ def _affordable_history(host: Host, history_size: int) -> int:
 class Run:
     """Drives the trust-region loop for one problem. `progress` keeps the history."""
 
+    #: Whether a lower energy is a better one.
+    descends = True
+
     def __init__(self, problem: Problem, options: Settings, method: str) -> None:
         self._problem, self._host, self._options = problem, problem.host, options
         self._rng = np.random.default_rng(options.seed)
@@ -74,7 +77,13 @@ class Run:
             return RoothaanStepper([range(size)], options.diis_space)
         if self._method == "alternating":
             return RoothaanStepper([range(len(electrons), size), electrons], options.diis_space)
-        settings = DavidsonSettings(
+        return self._problem.system.stepper(
+            self._model, self._davidson(), options.local_threshold, self._rng
+        )
+
+    def _davidson(self) -> DavidsonSettings:
+        options = self._options
+        return DavidsonSettings(
             options.davidson_max_cycle,
             options.davidson_tol,
             options.davidson_scale,
@@ -82,9 +91,35 @@ class Run:
             options.start_vectors,
             options.start_noise,
         )
-        return self._problem.system.stepper(
-            self._model, settings, options.local_threshold, self._rng
+
+    def _new_loop(self, start: Start) -> TrustRegion:
+        options, problem, host = self._options, self._problem, self._host
+        # Each quantum nucleus turns by about as much as all the electrons of a k-point do.
+        nuclei = sum(block.nocc for block in start.blocks[len(host.spin.indices) :])
+        radius = options.trust_radius or _RADIUS * (host.spin.cells + nuclei) ** 0.5
+        return TrustRegion(
+            self._stepper(len(start.blocks)),
+            radius,
+            options.max_trust_radius or 2 * radius,
+            options.max_cycle,
+            self.progress,
+            problem.change,
         )
+
+    def _start(self, given: Guess | None) -> Start:
+        return self._problem.start(given)
+
+    def _judged(self, point: Point, stop: Stop) -> Stop:
+        if stop is Stop.CONVERGED and self._host.orbitals.is_against_own_occupations(point):
+            self._host.warn(
+                f"Your get_occ would not choose the minimum at {point.energy:.8f}. To hold an "
+                "excited state, use mom_occ, neo.excite or irrep_nelec."
+            )
+        return stop
+
+    def order(self, ending: Ending) -> int | None:
+        """The number of negative curvatures at the end, if the run knows it."""
+        return 0 if ending[1] is Stop.CONVERGED and self._options.verify_minimum else None
 
     def solve(self, given: Guess | None) -> Ending:
         """The last point, on the exact level, and why the run ended there."""
@@ -95,36 +130,22 @@ class Run:
             self._goal.instability = self._goal.way_down = None
 
     def _solve(self, given: Guess | None) -> Ending:
-        options, problem, host = self._options, self._problem, self._host
-        start = problem.start(given)
-        # Each quantum nucleus turns by about as much as all the electrons of a k-point do.
-        nuclei = sum(block.nocc for block in start.blocks[len(host.spin.indices) :])
-        radius = options.trust_radius or _RADIUS * (host.spin.cells + nuclei) ** 0.5
-        self._loop = TrustRegion(
-            self._stepper(len(start.blocks)),
-            radius,
-            options.max_trust_radius or 2 * radius,
-            options.max_cycle,
-            self.progress,
-            problem.change,
-        )
+        problem, host = self._problem, self._host
+        start = self._start(given)
+        self._loop = self._new_loop(start)
         point = self._first_point(start)
         require_consistent(problem, point, self._rng)
         host.log.info(
             "init E= %.15g  |g|= %4.3g", point.energy / host.spin.cells, point.gradient_norm
         )
-        host.mf.pre_kernel(self.progress.environment(Move(point, point, radius, True)))
+        host.mf.pre_kernel(self.progress.environment(Move(point, point, self._loop.radius, True)))
         if host.spin.cells > 1 and not start.held:
             # A guess often puts electrons at the wrong k-points, which shows long before the end.
             point = self._lowest(self._roughly(point), self._roughly)[0]
         found = self._minimum(point, given=start.guess is None)
         point, stop = found if start.held else self._lowest(found, self._minimum)
         problem.settle(point)
-        if stop is Stop.CONVERGED and host.orbitals.is_against_own_occupations(point):
-            host.warn(
-                f"Your get_occ would not choose the minimum at {point.energy:.8f}. A minimiser "
-                "does not hold an excited state, such as that of mom_occ; use irrep_nelec or DIIS."
-            )
+        stop = self._judged(point, stop)
         envs = self.progress.environment(Move(point, point, self._loop.radius, True))
         host.mf.post_kernel(envs | {"scf_conv": stop is Stop.CONVERGED})
         return point, stop
@@ -177,7 +198,7 @@ class Run:
     def _minimum(self, point: Point, given: bool = False) -> Ending:
         problem, stationary = self._problem, False
         if problem.two_level:
-            levels = TwoLevels(problem, self._loop, self.progress, self._goal)
+            levels = TwoLevels(problem, self._loop, self.progress, self._goal, self.descends)
             with problem.exact_jk.sparing(self._goal.energy, self._goal.gradient):
                 point, stationary = levels.minimum(point, given, self._verifier)
             self._history.clear()

@@ -9,15 +9,46 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
+from ..energy.term import Role
+from ..energy.total import Energy
 from ..optim.curvature import probe_curvature
 from ..optim.eigenpairs import lowest_eigenpairs
 from ..optim.manifold import Array
-from ..optim.point import Point
+from ..optim.point import Operator, Point
+from ..saddles.order import saddle_order
+from .hessian import Estimate
 from .problem import Problem
 from .wider import ANGLE, Wider, is_stable
 
 #: A residual of this size leaves an error of its square over the gap to the next eigenvalue.
 _RESIDUAL = 2e-5
+
+
+def order_at(
+    problem: Problem, point: Point, rng: np.random.Generator, learned: Estimate | None
+) -> int | None:
+    """The number of negative curvatures, without the directions that are held still."""
+
+    def hessian(energy: Energy) -> Operator:
+        return point.confined(point.hessian(energy.responses(point)))
+
+    others = problem.cheap.responses(point, set(Role) - {Role.ELECTRONS})
+    sketched = problem.sketch.responses(point.blocks) if problem.sketch else []
+    known, none = (
+        point.confined(point.hessian([*others, *sketched])),
+        np.empty((0, point.diagonal.size)),
+    )
+    left, right = learned.learned if learned else (none, none)
+    exact = None if problem.cheap is problem.exact else hessian(problem.exact)
+    return saddle_order(
+        lambda x: known(x) + (right @ x) @ left, hessian(problem.cheap), exact, point.diagonal, rng
+    )
+
+
+def order_at_stored(problem: Problem, seed: int) -> int | None:
+    problem.hold_still(True)
+    point = problem.exact.evaluate(problem.system.stored_blocks())
+    return order_at(problem, point, np.random.default_rng(seed), None)
 
 
 class SecondDerivatives:

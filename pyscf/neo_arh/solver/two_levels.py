@@ -31,6 +31,7 @@ class TwoLevels:
     loop: TrustRegion
     progress: Progress
     goal: Goal
+    descends: bool
 
     def minimum(self, point: Point, given: bool, verifier: Verifier) -> tuple[Point, bool]:
         """From a cheap point to the last exact one, and whether that is stationary.
@@ -53,7 +54,7 @@ class TwoLevels:
             energy, matched = problem.cheap.matched(point, exact)
             stationary = loop.is_stationary(matched, goal)
             if best is not None and not stationary:
-                if exact.energy > best.energy + goal.energy:
+                if self.descends and exact.energy > best.energy + goal.energy:
                     return best, False
                 # After a way down from a saddle, the correction begins anew.
                 is_near = exact.distance(best) < _NEAR

@@ -45,6 +45,11 @@ class Trajectory(NamedTuple):
         layout = _layout(mol), new.density.shape, None if nuclei is None else nuclei.shape
         if layout != self.layout:
             return Trajectory(layout, (new,))
+        if nuclei is not None:
+            # An excited orbital has no sign of its own.
+            new = new._replace(
+                nuclei=nuclei * np.copysign(1, (nuclei * self.frames[-1].nuclei).sum(axis=0))
+            )
         step = np.linalg.norm(new.positions - self.frames[-1].positions)
         change = np.linalg.norm(new.density - self.frames[-1].density)
         kept = self.frames[1 - _FRAMES :] if change < _STEEPEST * (step + _NOISE) else ()

@@ -17,7 +17,7 @@ from ..host import kinds, private_api
 from ..host.interface import overridden, require_orbitals
 from ..host.view import Host
 from ..optim.manifold import Array
-from ..shapes.projection import Basis, carried
+from ..shapes.projection import Basis, carried, carried_with_small
 from ..shapes.tags import Guess, as_array
 from ..solver import settings
 from . import checkpoint
@@ -117,12 +117,17 @@ class Checkpointing(_MeanField):
         spinors = new.spinors if stored.settings is None else stored.settings.get("spinors", False)
         basis = Basis(old, old.nao or new.size, results.get("kpts", results.get("kpt")), spinors)
         spin = kinds.spin_case(self)
-        return Guess(carried(results["mo_coeff"], results["mo_occ"], basis, new, spin))
+        carry = (
+            carried_with_small
+            if new.small or results["mo_coeff"].shape[-2] == 4 * basis.size
+            else carried
+        )
+        return Guess(carry(results["mo_coeff"], results["mo_occ"], basis, new, spin))
 
     def update_(self, chkfile: Any = None) -> Any:
         """Take the results in a checkpoint as they are."""
         path = os.fspath(self.chkfile if chkfile is None else chkfile)
-        results = checkpoint.read(path).results
+        _, results, stored_settings = checkpoint.read(path)
         if self.mol.nbas and not Host(self).fits(results["mo_coeff"]):
             raise CheckpointError(
                 f"{path} is for another basis; use init_guess='chkfile' to project it."
@@ -134,6 +139,8 @@ class Checkpointing(_MeanField):
                 )
         wanted = [name for name in results if name not in checkpoint.K_POINTS]
         self.__dict__.update({name: results[name] for name in wanted if hasattr(self, name)})
+        with understood(path):
+            self._resume(stored_settings or {})
         return self
 
     update_from_chk = update_from_chk_ = update = update_

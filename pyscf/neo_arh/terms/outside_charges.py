@@ -25,7 +25,7 @@ def sites_of(mm_mol: Any, mol: Mole) -> tuple[Sites, Array]:
     sites = Sites(mm_mol.atom_coords(), np.broadcast_to(mm_mol.get_zetas(), mm_mol.natm))
     charges = np.asarray(mm_mol.atom_charges(), float)
     if not all(np.isfinite(own).all() for own in (*sites, charges)):
-        raise ValueError("The MM charges need finite values and positions, and positive radii.")
+        raise ValueError("The MM charges need finite values and positions, and no radius of zero.")
     distances = np.linalg.norm(mol.atom_coords()[:, None] - sites.points, axis=2)
     is_bare = np.outer(mol.atom_charges() != 0, (charges != 0) & (sites.exponents >= POINT))
     for atom, site in np.argwhere(is_bare & (distances < _NEAREST)):

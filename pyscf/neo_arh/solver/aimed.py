@@ -1,0 +1,101 @@
+"""Runs that start from a chosen determinant, and know whether they have kept it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ..energy.system import NuclearSystem
+from ..optim.manifold import Array, Block
+from ..optim.point import Point
+from ..optim.trust_region import Stop, TrustRegion
+from ..saddles.identity import departures, held_coordinates, is_lost
+from ..saddles.stepper import SaddleStepper
+from ..shapes.tags import Guess
+from ..starts.aim import Aim
+from .problem import Problem, Start
+from .run import Ending, Run
+from .settings import Settings
+from .stability import order_at
+
+#: Breaking a symmetry turns an orbital by up to 45 degrees. Beyond this squared sine it has gone.
+_GONE = 0.8
+#: A long step may pass the nearest stationary point for another.
+_RADIUS = 0.3
+
+
+class AimedRun(Run):
+    """Minimises. If that takes an electron out of its orbital, the aim was no ground state."""
+
+    def __init__(self, problem: Problem, options: Settings, method: str, aim: Aim) -> None:
+        super().__init__(problem, options, method)
+        self._aim, self._origin = aim, problem.start(aim.state)
+        if self._origin.guess is not None:
+            raise ValueError(
+                "The orbitals of the state to hold are too far from orthonormal at this geometry."
+            )
+        system = problem.system
+        groups = system.groups if isinstance(system, NuclearSystem) else []
+        self._nuclear = [
+            k for g in groups for k, own in g.members.items() if set(own) & set(aim.nuclei)
+        ]
+
+    def _departures(self, blocks: Sequence[Block], nuclei: bool = True) -> Array:
+        indices = [*self._host.spin.indices, *self._nuclear * nuclei]
+        return np.concatenate([departures(self._origin.blocks[k], blocks[k]) for k in indices])
+
+    def _start(self, given: Guess | None) -> Start:
+        """A given one serves only if it is that state."""
+        if given is None or given is self._aim.state:
+            return self._origin
+        start = super()._start(given._replace(held=self._aim.state.held))
+        return self._origin if start.guess or is_lost(self._departures(start.blocks)) else start
+
+    def _judged(self, point: Point, stop: Stop) -> Stop:
+        return Stop.LOST if self._departures(point.blocks).max(initial=0) > _GONE else stop
+
+
+class SaddleRun(AimedRun):
+    """Converges on the stationary point that is nearest to the aim."""
+
+    descends = False
+
+    def __init__(self, problem: Problem, options: Settings, method: str, aim: Aim) -> None:
+        if method != "newton" or options.published:
+            raise NotImplementedError(
+                "Only .arh() and .trah(), without published=True, hold an excited state."
+            )
+        super().__init__(problem, options, method, aim)
+        self._goal.instability = None
+        problem.system.sorts_by_energy = True
+
+    def _new_loop(self, start: Start) -> TrustRegion:
+        options = self._options
+        held = partial(
+            held_coordinates, counts=self._aim.promotions(self._host.spin), whole=self._nuclear
+        )
+        stepper = SaddleStepper(self._model, self._davidson(), held)
+        radius = options.trust_radius or _RADIUS
+        return TrustRegion(
+            stepper,
+            radius,
+            options.max_trust_radius or radius,
+            options.max_cycle,
+            self.progress,
+            stepper.change,
+        )
+
+    def _judged(self, point: Point, stop: Stop) -> Stop:
+        left = self._departures(point.blocks, nuclei=False).sum()
+        self._host.log.note("%.3f electrons have left the occupied space of the start", abs(left))
+        return Stop.LOST if is_lost(self._departures(point.blocks)) else stop
+
+    def order(self, ending: Ending) -> int | None:
+        point, stop = ending
+        if stop is not Stop.CONVERGED or not self._options.verify_minimum:
+            return None
+        found = order_at(self._problem, point, self._rng, self._model.learned(point))
+        self._host.log.note("saddle_order = %s", found)
+        return found
