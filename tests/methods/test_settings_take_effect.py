@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -89,12 +90,13 @@ def test_floating_spins_are_followed_and_reported():
 
 
 @pytest.mark.parametrize("method", [scf.UHF, scf.ROHF])
-def test_a_lost_excited_state_is_warned_of_and_a_kept_ground_state_is_not(method, recwarn):
+def test_an_own_overlap_rule_that_loses_its_state_is_warned_of(method, recwarn):
     ground = method(plain(AMIDOGEN, spin=1)).run()
     alpha = filled(1, 1, 1, 1, 1)
     for beta, warns in ((filled(1, 1, 1, 1), False), (filled(0, 1, 1, 1, 1), True)):
         occupations = np.array([alpha, beta])
-        mf = scf.addons.mom_occ(method(ground.mol), ground.mo_coeff, occupations).arh().run()
+        mf = scf.addons.mom_occ(method(ground.mol), ground.mo_coeff, occupations)
+        mf = mf.set(get_occ=partial(mf.get_occ)).arh().run()
         assert any("mom_occ" in str(warning.message) for warning in recwarn) == warns
         assert mf.e_tot == pytest.approx(ground.e_tot, abs=1e-7)
 

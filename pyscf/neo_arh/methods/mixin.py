@@ -105,9 +105,10 @@ class Solver(settings.Settings, Aiming, NewtonNames):
 
     def as_scanner(self) -> Any:
         """PySCF's would share its helpers with this object, and take them to other geometries."""
-        is_scanner = isinstance(self, lib.SinglePointScanner)
-        own = self if is_scanner else copies.with_own_helpers(self, {id(self.mol): self.mol})
-        return super(Solver, own).as_scanner()
+        scanner = super().as_scanner()
+        return (
+            self if scanner is self else copies.with_own_helpers(scanner, {id(self.mol): self.mol})
+        )
 
     def to_gpu(self) -> Any:
         raise NotImplementedError("The solver has no GPU version; call undo_arh() first.")

@@ -18,7 +18,9 @@ from ..optim.point import Operator, Point, Response
 
 
 class MirroredPoint(Point):
-    """Args:
+    """A point of that mirrored energy.
+
+    Args:
         floor: coordinates with a diagonal below this are mirrored.
 
     Attributes:

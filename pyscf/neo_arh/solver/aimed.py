@@ -71,12 +71,13 @@ class SaddleRun(AimedRun):
         self._goal.instability = None
         problem.system.sorts_by_energy = True
 
+    def _new_stepper(self, shunned: Sequence[Block] = ()) -> SaddleStepper:
+        counts = self._aim.promotions(self._host.spin)
+        held = partial(held_coordinates, counts=counts, whole=self._nuclear)
+        return SaddleStepper(self._model, self._davidson(), held, shunned)
+
     def _new_loop(self, start: Start) -> TrustRegion:
-        options = self._options
-        held = partial(
-            held_coordinates, counts=self._aim.promotions(self._host.spin), whole=self._nuclear
-        )
-        stepper = SaddleStepper(self._model, self._davidson(), held)
+        options, stepper = self._options, self._new_stepper()
         radius = options.trust_radius or _RADIUS
         return TrustRegion(
             stepper,
@@ -86,6 +87,17 @@ class SaddleRun(AimedRun):
             self.progress,
             stepper.change,
         )
+
+    def _minimum(self, point: Point, given: bool = False) -> Ending:
+        """If that is another state, the one to hold may lie the opposite way."""
+        end, stop = super()._minimum(point, given)
+        if stop is not Stop.CONVERGED or not is_lost(self._departures(end.blocks)):
+            return end, stop
+        self._host.log.info("This is another state; trying the opposite way")
+        self._loop.stepper = stepper = self._new_stepper(end.blocks)
+        self._loop.change = stepper.change
+        endings = (end, stop), super()._minimum(self._first_point(self._origin))
+        return min(endings, key=lambda own: self._departures(own[0].blocks).sum())
 
     def _judged(self, point: Point, stop: Stop) -> Stop:
         left = self._departures(point.blocks, nuclei=False).sum()

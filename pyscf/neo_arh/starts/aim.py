@@ -12,10 +12,12 @@ from ..shapes.tags import Guess
 
 
 class Aim(NamedTuple):
-    """Attributes:
-    state: its density and nuclei; `held` has its occupations, in the order of the ground state.
-    nuclei: the positions of the excited ones among the quantum nuclei.
-    is_excited: false if it may be a minimum, which is then looked for first.
+    """A state, and what is known of it.
+
+    Attributes:
+        state: its density and nuclei; `held` has its occupations, in the order of the ground state.
+        nuclei: the positions of the excited ones among the quantum nuclei.
+        is_excited: false if it may be a minimum, which is then looked for first.
     """
 
     state: Guess
