@@ -1,99 +1,48 @@
-"""NEO-TDHF and NEO-MP2 from whole tensors of integrals, for distinguishable nuclei."""
-
-from typing import NamedTuple
+"""NEO Hartree-Fock in the plainest way: whole tensors, one proton determinant, no plugin."""
 
 import numpy as np
 import scipy.linalg
 
-from pyscf import gto
+from pyscf import gto, scf
 
 
-class Particles(NamedTuple):
-    basis: gto.Mole
-    charge: int
-    occupied: np.ndarray
-    virtual: np.ndarray
-    gaps: np.ndarray
+def dense_energy(mol, shells, atoms, nuc_coeff):
+    """The converged energy of restricted electrons, starting from the given protons."""
+    protons = gto.M(
+        atom=[("H", mol.atom_coord(atom)) for atom in atoms],
+        basis={"H": shells},
+        unit="Bohr",
+        spin=None,
+        cart=mol.cart,
+    )
+    classical = [atom for atom in range(mol.natm) if atom not in atoms]
+    charges, coords = mol.atom_charges()[classical], mol.atom_coords()[classical]
 
-
-def coulomb(first, second):
-    a, b = first.nbas, first.nbas + second.nbas
-    return gto.conc_mol(first, second).intor("int2e", shls_slice=(0, a, 0, a, a, b, a, b))
-
-
-def species(mf):
-    """Each spin of the electrons, and each nucleus with the orbitals of its own Fock matrix."""
-    mol, nuclei = mf.mol, mf.mol.nuc_mol
-    arrays = mf.mo_coeff, mf.mo_occ, mf.mo_energy
-    sets = zip(*arrays, strict=True) if mf.unrestricted else [arrays] * 2
-    found = [
-        Particles(mol, -1, c[:, n > 0], c[:, n == 0], e[n == 0] - e[n > 0, None])
-        for c, n, e in sets
-    ]
-    electrons = sum(own.occupied @ own.occupied.T for own in found)
-    potential = -np.tensordot(electrons, coulomb(mol, nuclei))
-    for atom in set(range(mol.natm)) - set(mol.quantum_atoms):
-        with nuclei.with_rinv_origin(mol.atom_coord(atom)):
-            potential += mol.atom_charge(atom) * nuclei.intor("int1e_rinv")
-    for k, atom in enumerate(mol.quantum_atoms):
-        others = mf.make_nuc_rdm1() - mf.make_nuc_rdm1(atom)
-        fock = (
-            potential
-            + np.tensordot(others, nuclei.intor("int2e"))
-            + nuclei.intor("int1e_kin") / mol._nuclei[k].mass
+    def potential(basis):
+        return (
+            np.einsum("gij,g->ij", basis.intor("int1e_grids", grids=coords), charges)
+            if classical
+            else 0
         )
-        own = slice(*nuclei.aoslice_by_atom()[k, 2:])
-        levels, orbitals = scipy.linalg.eigh(fock[own, own], nuclei.intor("int1e_ovlp")[own, own])
-        orbitals = np.eye(nuclei.nao)[:, own] @ orbitals
-        found.append(
-            Particles(nuclei, 1, orbitals[:, :1], orbitals[:, 1:], (levels[1:] - levels[0])[None])
-        )
-    return found
 
-
-def transformed(one, other, *orbitals):
-    tensor = one.charge * other.charge * coulomb(one.basis, other.basis)
-    return np.einsum("pqrs,pi,qj,rk,sl->ijkl", tensor, *orbitals, optimize=True)
-
-
-def direct(one, other):
-    return transformed(one, other, one.occupied, one.virtual, other.occupied, other.virtual)
-
-
-def response(mf):
-    """A, B, and the dipoles of all single excitations, singlets and triplets alike."""
-    every, a, b, dipoles = species(mf), [], [], []
-    for one in every:
-        blocks = [direct(one, other) for other in every]
-        square = (one.gaps.size, -1)
-        a.append([own.reshape(square).copy() for own in blocks])
-        b.append([own.reshape(square).copy() for own in blocks])
-        k, exchange = (
-            len(a) - 1,
-            transformed(one, one, one.occupied, one.occupied, one.virtual, one.virtual),
-        )
-        is_electron = one.charge < 0
-        a[k][k] = np.diag(one.gaps.ravel()) + is_electron * (
-            a[k][k] - exchange.swapaxes(1, 2).reshape(square)
-        )
-        b[k][k] = is_electron * (b[k][k] - blocks[k].swapaxes(1, 3).reshape(square))
-        dipoles.append(
-            one.charge * (one.occupied.T @ one.basis.intor("int1e_r") @ one.virtual).reshape(3, -1)
-        )
-    return np.block(a), np.block(b), np.hstack(dipoles)
-
-
-def correlation(mf):
-    """By the sum of the two charges."""
-    every, parts = species(mf), {-2: 0.0, 0: 0.0, 2: 0.0}
-    for one in every:
-        for other in every:
-            if one is not other or one.charge < 0:
-                integrals = direct(one, other)
-                squares = integrals * (
-                    integrals - integrals.swapaxes(1, 3) if one is other else integrals
-                )
-                parts[one.charge + other.charge] -= (
-                    np.sum(squares / np.add.outer(one.gaps, other.gaps)) / 2
-                )
-    return parts
+    eri, n = gto.conc_mol(mol, protons).intor("int2e"), mol.nao
+    ee, ep, pp = eri[:n, :n, :n, :n], eri[:n, :n, n:, n:], eri[n:, n:, n:, n:]
+    h_e = mol.intor("int1e_kin") - potential(mol) + (mol.intor("ECPscalar") if mol.has_ecp() else 0)
+    h_p = protons.intor("int1e_kin") / 1836.15267343 + potential(protons)
+    overlaps = mol.intor("int1e_ovlp"), protons.intor("int1e_ovlp")
+    d_e, d_p = scf.hf.init_guess_by_minao(mol), nuc_coeff @ nuc_coeff.T
+    for _ in range(3000):
+        g_e = np.tensordot(ee, d_e) - 0.5 * np.einsum("ikjl,kl->ij", ee, d_e)
+        g_p = np.tensordot(pp, d_p) - np.einsum("ikjl,kl->ij", pp, d_p)
+        coupling = -np.tensordot(ep, d_p)
+        f_e, f_p = h_e + g_e + coupling, h_p + g_p - np.tensordot(d_e, ep)
+        energy = np.vdot(d_e, h_e + 0.5 * g_e + coupling) + np.vdot(d_p, h_p + 0.5 * g_p)
+        errors = [
+            f @ d @ s - s @ d @ f for f, d, s in zip((f_e, f_p), (d_e, d_p), overlaps, strict=True)
+        ]
+        if max(abs(error).max() for error in errors) < 2e-7:
+            return energy + mol.energy_nuc(charges, coords)
+        c_e = scipy.linalg.eigh(f_e, overlaps[0])[1][:, : mol.nelectron // 2]
+        c_p = scipy.linalg.eigh(f_p, overlaps[1])[1][:, : len(atoms)]
+        d_e, d_p = 2 * c_e @ c_e.T, c_p @ c_p.T
+    raise AssertionError("the dense reference did not converge")

@@ -6,7 +6,15 @@ from functools import partial
 
 import numpy as np
 import pytest
-from molecules import AMIDOGEN, HYDROGEN_FLUORIDE, SYMMETRIC_WATER, WATER, coarse, plain, quantum
+from molecules import (
+    AMIDOGEN,
+    HYDROGEN_FLUORIDE,
+    SYMMETRIC_WATER,
+    WATER,
+    coarse,
+    plain,
+    quantum,
+)
 
 from pyscf import dft, gto, lib, mcscf, scf
 from pyscf import neo_arh as neo
@@ -273,3 +281,10 @@ def test_our_solver_goes_back_on_top_of_pyscfs():
 def test_mp2_in_a_solvent():
     ours, diis = (mf.PCM().run(conv_tol=1e-11) for mf in (scf.RHF(plain()).arh(), scf.RHF(plain())))
     assert ours.MP2().kernel()[0] == pytest.approx(diis.MP2().kernel()[0], abs=1e-6)
+
+
+def test_a_run_recalls_the_helpers_that_a_scanner_has_moved():
+    mf = scf.RHF(plain()).density_fit().PCM().arh().run()
+    before = mf.e_tot
+    mf.as_scanner()(plain(SYMMETRIC_WATER))
+    assert mf.kernel() == pytest.approx(before, abs=1e-8)

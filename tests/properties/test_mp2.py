@@ -1,4 +1,4 @@
-import dense_neo
+import dense_response
 import pytest
 from molecules import AMIDOGEN, HYDROGEN, WATER, quantum
 
@@ -17,7 +17,7 @@ def parts(mp2):
 def test_the_parts_match_a_dense_calculation(atom, spin):
     mf = neo.HF(quantum(atom, spin=spin, nuc_spin="distinguishable")).run(**TIGHT)
     mp2 = mf.MP2().run()
-    assert parts(mp2) == pytest.approx(tuple(dense_neo.correlation(mf).values()), rel=1e-5)
+    assert parts(mp2) == pytest.approx(tuple(dense_response.correlation(mf).values()), rel=1e-5)
     assert mp2.e_tot == pytest.approx(mf.e_tot + sum(parts(mp2)))
     assert parts(mf.density_fit().run().MP2().run()) == pytest.approx(parts(mp2), rel=5e-3)
 

@@ -1,6 +1,6 @@
 import io
 
-import dense_neo
+import dense_response
 import numpy as np
 import pytest
 from molecules import (
@@ -24,7 +24,7 @@ HEAVY = {"nuc_basis": [[0, [1e6, 1.0]]], "nucprop": {2: {"mass": 1e9}, 3: {"mass
 
 
 def dense_states(mf, tamm_dancoff):
-    a, b, dipoles = dense_neo.response(mf)
+    a, b, dipoles = dense_response.response(mf)
     plus, minus = (a, a) if tamm_dancoff else (a + b, a - b)
     root = np.linalg.cholesky(minus)
     squares, vectors = np.linalg.eigh(root.T @ plus @ root)

@@ -269,6 +269,14 @@ class Host:
         positions = np.vstack([self.mol.atom_coords(), *lattice])
         return positions.tobytes(), self.mol.nao, tuple(map(id, stored))
 
+    def recall_helpers(self) -> None:
+        """PySCF's scanners share fitting and solvent with the original, and move them."""
+        for name in ("with_df", "with_solvent"):
+            helper = vars(self._mf).get(name)
+            theirs = getattr(helper, "mol", self.mol)
+            if helper and not np.array_equal(theirs.atom_coords(), self.mol.atom_coords()):
+                helper.reset(self.mol)
+
     def mention_other_electrons(self, mo_occ: Any) -> None:
         """DIIS would replace such stored occupations, and `.newton()` would keep them."""
         counted = self.spin.counted(np.asarray(mo_occ))

@@ -11,7 +11,7 @@ from pyscf import lib, scf
 from pyscf.lib import logger
 
 from ..energy.system import NuclearSystem, System
-from ..host import description, kinds, known, private_api
+from ..host import copies, description, kinds, known, private_api
 from ..host.view import Host
 from ..integrals.jk import Builds
 from ..molecule.mole import Mole, as_neo, basis_of
@@ -152,6 +152,13 @@ class HF(Solver, Analysis, scf.hf.SCF):
         for helper in filter(None, map(vars(self).get, ("with_df", "with_solvent", "with_x2c"))):
             helper.reset(mol)
         return super().reset(mol)
+
+    def as_scanner(self) -> Any:
+        """PySCF's would share its helpers with this object, and take them to other geometries."""
+        scanner = super().as_scanner()
+        return (
+            self if scanner is self else copies.with_own_helpers(scanner, {id(self.mol): self.mol})
+        )
 
     def _adopted(self, mol: Any, like: Mole | None) -> Mole:
         self._plain = None if isinstance(mol, Mole) else PlainMolecule(mol, like)

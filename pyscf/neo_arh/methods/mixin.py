@@ -103,13 +103,6 @@ class Solver(settings.Settings, Aiming, NewtonNames):
         """PySCF's own second-order solver, in the place of this one."""
         return self.undo_arh().newton()
 
-    def as_scanner(self) -> Any:
-        """PySCF's would share its helpers with this object, and take them to other geometries."""
-        scanner = super().as_scanner()
-        return (
-            self if scanner is self else copies.with_own_helpers(scanner, {id(self.mol): self.mol})
-        )
-
     def to_gpu(self) -> Any:
         raise NotImplementedError("The solver has no GPU version; call undo_arh() first.")
 
@@ -193,6 +186,7 @@ class Solver(settings.Settings, Aiming, NewtonNames):
         state = Host(self).geometry_state()
         if self._ran_on and state[:-1] != self._ran_on[:-1] and state[-1] == self._ran_on[-1]:
             self.reset(self.mol)
+        Host(self).recall_helpers()
 
     def reset(self, mol: Any = None) -> Any:
         self._ran_on = ()

@@ -46,7 +46,7 @@ class SaddleStepper:
 
     Args:
         held: for a point, the coordinates that the first steps leave alone.
-        shunned: a place that an earlier attempt has ended in. The first free step leads away.
+        shunned: where an earlier attempt lost its state. No swing leads there.
     """
 
     def __init__(
@@ -57,7 +57,9 @@ class SaddleStepper:
         shunned: Sequence[Block] = (),
     ) -> None:
         self._model, self._settings, self._held, self._shunned = model, settings, held, shunned
-        self._held_steps, self._swings = _MOST_HELD_STEPS, 0
+        self._held_steps, self._swings = _MOST_HELD_STEPS, _TOO_MANY_SWINGS * bool(shunned)
+        #: Whether the last step went against the curvature of a mode.
+        self._is_forced = False
         self._misses: deque[bool] = deque(maxlen=_REMEMBERED)
         self._proposed: tuple[Point, _Step, Sequence[Block]] | None = None
         #: The last accepted step, in the coordinates of the point where it ended.
@@ -93,14 +95,16 @@ class SaddleStepper:
 
     def _course(self, point: Point) -> _Step | None:
         """A step whose sense, uphill or downhill, the next one is to keep."""
-        if self._shunned and not self._held_steps:
-            pairs = enumerate(zip(point.blocks, self._shunned, strict=True))
-            away = point.project(
-                {k: b.overlap @ (b.densities - far.densities) @ b.overlap for k, (b, far) in pairs}
-            )
-            self._shunned, self._swings = (), _TOO_MANY_SWINGS
-            self._arrival = point, _Step(away, -np.sign(point.gradient @ away) * away)
-        return self._last_step(point) if self._swings >= _TOO_MANY_SWINGS else None
+        if self._held_steps or self._swings < _TOO_MANY_SWINGS:
+            return None
+        if self._is_forced or not self._shunned:
+            return self._last_step(point)
+        pairs = enumerate(zip(point.blocks, self._shunned, strict=True))
+        offsets = {
+            k: b.overlap @ (b.densities - far.densities) @ b.overlap for k, (b, far) in pairs
+        }
+        away = point.project(offsets)
+        return _Step(away, -np.sign(point.gradient @ away) * away)
 
     def propose(self, point: Point, radius: float, cautious: bool) -> Trial:
         free, hessian = self._free(point), self._model.hessian(point)
@@ -146,6 +150,7 @@ class SaddleStepper:
             residual = space.remainder(gradient + vectors @ (signs * downhill) @ space.products)
             if np.linalg.norm(residual) <= tolerance:
                 break
+        self._is_forced = bool(is_forced)
         if course is not None and not is_forced:
             self._swings = _TOO_MANY_SWINGS - 1
         return step

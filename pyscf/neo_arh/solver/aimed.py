@@ -10,7 +10,7 @@ import numpy as np
 from ..energy.system import NuclearSystem
 from ..optim.manifold import Array, Block
 from ..optim.point import Point
-from ..optim.trust_region import Stop, TrustRegion
+from ..optim.trust_region import Move, Stop, TrustRegion
 from ..saddles.identity import departures, held_coordinates, is_lost
 from ..saddles.stepper import SaddleStepper
 from ..shapes.tags import Guess
@@ -69,6 +69,7 @@ class SaddleRun(AimedRun):
             )
         super().__init__(problem, options, method, aim)
         self._goal.instability = None
+        self._first_lost: Sequence[Block] = ()
         problem.system.sorts_by_energy = True
 
     def _new_stepper(self, shunned: Sequence[Block] = ()) -> SaddleStepper:
@@ -84,9 +85,14 @@ class SaddleRun(AimedRun):
             radius,
             options.max_trust_radius or radius,
             options.max_cycle,
-            self.progress,
+            self._watched,
             stepper.change,
         )
+
+    def _watched(self, move: Move) -> bool | None:
+        if not self._first_lost and is_lost(self._departures(move.point.blocks)):
+            self._first_lost = move.point.blocks
+        return self.progress(move)
 
     def _minimum(self, point: Point, given: bool = False) -> Ending:
         """If that is another state, the one to hold may lie the opposite way."""
@@ -94,7 +100,7 @@ class SaddleRun(AimedRun):
         if stop is not Stop.CONVERGED or not is_lost(self._departures(end.blocks)):
             return end, stop
         self._host.log.info("This is another state; trying the opposite way")
-        self._loop.stepper = stepper = self._new_stepper(end.blocks)
+        self._loop.stepper = stepper = self._new_stepper(self._first_lost)
         self._loop.change = stepper.change
         endings = (end, stop), super()._minimum(self._first_point(self._origin))
         return min(endings, key=lambda own: self._departures(own[0].blocks).sum())
