@@ -129,7 +129,7 @@ def test_forces_scanners_and_checkpoints_follow_the_state(make, tmp_path):
     fresh = (
         neo.load(mf.chkfile)
         if isinstance(mf, neo.HF)
-        else scf.UHF(plain()).arh().set(chkfile=mf.chkfile, init_guess="chk")
+        else scf.UHF(mf.mol).arh().set(chkfile=mf.chkfile, init_guess="chk")
     )
     assert fresh.run().e_tot == pytest.approx(mf.e_tot, abs=1e-8) and fresh.converged
     assert fresh.saddle_order == mf.saddle_order == dense_order(mf) and fresh.cycles <= 1
@@ -205,3 +205,37 @@ def test_an_excited_proton_has_a_node_and_about_the_energy_of_the_response():
 def test_bad_input_is_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         neo.excite(neo.HF(quantum(WATER, basis="sto-3g")).run(), **arguments)
+
+
+def test_a_swap_is_held_where_the_minimum_breaks_symmetry():
+    ground = scf.RHF(plain("H 0 0 0; H 0 0 2")).run()
+    swapped = np.array([ground.mo_coeff, ground.mo_coeff[:, [1, 0, 2, 3]]])
+    mf = scf.addons.mom_occ(scf.UHF(ground.mol), swapped, np.array([ground.mo_occ / 2] * 2)).arh()
+    assert mf.kernel() == pytest.approx(neo.excite(ground, 0, 1).kernel(), abs=1e-8)
+
+
+@pytest.mark.parametrize("cart", [False, True])
+def test_a_state_turns_with_its_molecule(cart, tmp_path):
+    mol, path = quantum(basis="6-31g*", cart=cart), str(tmp_path / "state.chk")
+    turned = mol.set_geom_(np.roll(mol.atom_coords("Angstrom"), 1, axis=1), inplace=False)
+    electronic = neo.excite(scf.RHF(mol).run(), "homo", "lumo").run(chkfile=path)
+    assert scf.UHF(turned).arh().kernel(path) == pytest.approx(electronic.e_tot, abs=1e-8)
+    for mf in (electronic, neo.excite(neo.HF(mol).run(), nucleus=0, level=3).run()):
+        assert mf.as_scanner()(turned) == pytest.approx(mf.e_tot, abs=1e-8)
+
+
+def test_an_aim_belongs_to_one_molecule_and_one_file(tmp_path):
+    ground, cation = scf.UHF(plain()).arh(), plain(charge=1, spin=1)
+    states = [neo.excite(ground.run(), hole, 5) for hole in (4, 3)] + [ground]
+    paths = [mf.run(chkfile=str(tmp_path / f"{k}.chk")).chkfile for k, mf in enumerate(states)]
+    reused = scf.UHF(plain()).arh()
+    assert list(map(reused.kernel, paths)) == pytest.approx([mf.e_tot for mf in states], abs=1e-8)
+    assert scf.UHF(cation).arh().kernel(paths[0]) == pytest.approx(
+        scf.UHF(cation).kernel(), abs=1e-7
+    )
+    with pytest.raises(ValueError, match="another molecule, charge"):
+        states[0].as_scanner()(cation)
+    assert reused.saddle_order == 0 < reused.update_(paths[1]).saddle_order
+    assert reused.update_(paths[2]).kernel() == pytest.approx(ground.e_tot, abs=1e-8)
+    unrelaxed = neo.excite(ground, 4, 5).run(max_cycle=0).e_tot
+    assert 0.01 < unrelaxed - states[0].e_tot < 0.1

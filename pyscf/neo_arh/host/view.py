@@ -366,6 +366,11 @@ class Host:
         return not (self._classical or np.iscomplexobj(np.asarray(self.mf.mo_coeff)))
 
     @property
+    def can_turn(self) -> bool:
+        """Whether its orbitals can be turned in space, shell by shell."""
+        return bool(self.mol.nbas) and not (self.is_periodic or kinds.has_spinors(self._mf))
+
+    @property
     def spins_turn_freely(self) -> bool:
         return len(kinds.spin_axes(self._mf)) == 3
 

@@ -69,7 +69,7 @@ def excite(
         _count_electrons(new, mo_occ)
     state = Guess(np.asarray(new.make_rdm1(mo_coeff, mo_occ)), nuclei, mo_occ)
     excited = {*(new._aim.nuclei if new._aim else ()), *([] if nucleus is None else [nucleus])}
-    new._aim, new._aimed_by, new._order = Aim.at(state, Host(new).spin, tuple(excited)), None, None
+    new._aim, new._aimed_by = Aim.at(state, Host(new), tuple(excited)), None
     return new.set(
         mo_coeff=None, mo_occ=None, mo_energy=None, converged=False, e_tot=0.0, init_guess="minao"
     )
@@ -219,6 +219,10 @@ def _excited_nucleus(solver: Any, nucleus: int, level: int) -> NuclearOrbitals:
         if not isinstance(nucleus, Integral) or not 0 <= nucleus < len(atoms):
             raise ValueError(
                 f"nucleus is {nucleus!r}; it counts from 0 among the quantum atoms {atoms}."
+            )
+        if solver._aim and nucleus in solver._aim.nuclei:
+            raise ValueError(
+                f"The nucleus {nucleus} is excited already; start from the ground state."
             )
         point = problem.exact.evaluate(system.stored_blocks())
     group, index, members = next(

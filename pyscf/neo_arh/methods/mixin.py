@@ -223,10 +223,11 @@ class Solver(settings.Settings, Aiming, NewtonNames):
     def _minimise(self, given: Guess | None) -> Stop:
         learns = self._method == "newton" and self.electron_hessian == "arh"
         system = self._system()
-        given = system.expecting(given or (self._aim and self._aim.state))
-        problem = self._problem(self.builds, learns and not self.published, system)
-        point, stop = self._solve(problem, given)
-        self.__dict__.update(system.results(point))
+        given = system.expecting(given)
+        # The cheap level's grids and charges are made for nuclear orbitals without nodes.
+        has_nodes = self._aim and self._aim.nuclei
+        problem = self._problem(self.builds, learns and not (self.published or has_nodes), system)
+        stop = self._solve(problem, given)
         self.converged, self.cycles = stop is Stop.CONVERGED, len(self.history)
         logger.info(self, "J/K builds: %d exact, %d fitted", self.builds.exact, self.builds.fitted)
         return stop

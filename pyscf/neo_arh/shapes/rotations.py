@@ -9,6 +9,7 @@ import scipy.linalg
 
 from pyscf import gto, lib
 
+from ..molecule import private_api
 from ..optim.manifold import Array, adjoint, orthonormal_basis
 
 #: Atoms within this distance of a line, in Bohr, are on it.
@@ -59,3 +60,21 @@ def canted(mol: gto.Mole, rng: np.random.Generator, coplanar: bool) -> Array:
             1j * np.tensordot(angles, lib.PauliMatrices, 1)
         )
     return (turns.real if coplanar else turns).reshape(2 * mol.nao, -1)
+
+
+def best_rotation(old: Array, new: Array) -> Array:
+    """That takes the old positions nearest to the new ones (Kabsch); of several, the smallest."""
+    covariance = (new - new.mean(axis=0)).T @ (old - old.mean(axis=0))
+    left, _, right = np.linalg.svd(covariance + 1e-6 * np.eye(3))
+    return left * [1, 1, np.linalg.det(left @ right)] @ right
+
+
+def turned_functions(mol: gto.Mole, rotation: Array) -> Array:
+    """As columns, each basis function after that rotation about its own centre."""
+    points, blocks = np.random.default_rng(0).standard_normal((100, 3)), {}
+    for momentum in set(map(mol.bas_angular, range(mol.nbas))):
+        shell = private_api.bare_basis(np.zeros((1, 3)), [[[momentum, [0.1, 1.0]]]], mol.cart)
+        before, after = (shell.eval_gto("GTOval", own) for own in (points, points @ rotation))
+        blocks[momentum] = np.linalg.lstsq(before, after, rcond=None)[0]
+    shells = [k for k in range(mol.nbas) for _ in range(mol.bas_nctr(k))]
+    return scipy.linalg.block_diag(*(blocks[mol.bas_angular(k)] for k in shells))

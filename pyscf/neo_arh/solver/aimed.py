@@ -54,7 +54,14 @@ class AimedRun(Run):
         return self._origin if start.guess or is_lost(self._departures(start.blocks)) else start
 
     def _judged(self, point: Point, stop: Stop) -> Stop:
-        return Stop.LOST if self._departures(point.blocks).max(initial=0) > _GONE else stop
+        turned = self._departures(point.blocks)
+        if turned.max(initial=0) < _GONE and is_lost(turned):
+            # Both a ground and an excited state may fall halfway into one of broken symmetry.
+            usual = self._problem.start(
+                self._host.guess("minao")._replace(held=self._aim.state.held)
+            )
+            turned = self._departures(usual.blocks)
+        return Stop.LOST if turned.max(initial=0) > _GONE else stop
 
 
 class SaddleRun(AimedRun):

@@ -57,7 +57,7 @@ class TwoLevels:
                 if self.descends and exact.energy > best.energy + goal.energy:
                     return best, False
                 # After a way down from a saddle, the correction begins anew.
-                is_near = exact.distance(best) < _NEAR
+                is_near = exact.distance(best) < _NEAR or not self.descends
                 if is_near and exact.gradient_norm > _CONTRACTION * best.gradient_norm:
                     return exact, False
             if loop.cycles + 1 >= loop.max_cycle:

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..host.view import Host
+from ..nuclei.layout import NuclearOrbitals
+from ..optim.manifold import Array
 from ..saddles.identity import promoted
+from ..shapes.rotations import best_rotation, turned_functions
 from ..shapes.spin import SpinCase
 from ..shapes.tags import Guess
 
@@ -16,18 +20,24 @@ class Aim(NamedTuple):
 
     Attributes:
         state: its density and nuclei; `held` has its occupations, in the order of the ground state.
-        nuclei: the positions of the excited ones among the quantum nuclei.
+        positions: of the atoms that those belong to.
+        made_for: the charges of the atoms, the size of the basis, and the electrons of each spin.
+        nuclei: the places of the excited ones among the quantum nuclei.
         is_excited: false if it may be a minimum, which is then looked for first.
     """
 
     state: Guess
+    positions: Array
+    made_for: tuple[Any, ...]
     nuclei: tuple[int, ...]
-    is_excited: bool
+    is_excited: bool = True
+    is_from_file: bool = False
 
     @classmethod
-    def at(cls, state: Guess, spin: SpinCase, nuclei: tuple[int, ...] = ()) -> Aim:
-        aim = cls(state, nuclei, True)
-        return aim._replace(is_excited=bool(nuclei) or any(map(any, aim.promotions(spin).values())))
+    def at(cls, state: Guess, host: Host, nuclei: tuple[int, ...] = ()) -> Aim:
+        aim = cls(state, host.mol.atom_coords(), _identity(host), nuclei)
+        is_promoted = any(map(any, aim.promotions(host.spin).values()))
+        return aim._replace(is_excited=bool(nuclei) or is_promoted)
 
     def promotions(self, spin: SpinCase) -> dict[int, list[int]]:
         """By block, for each of its densities, the electrons that lie above a hole."""
@@ -35,13 +45,34 @@ class Aim(NamedTuple):
         sets = enumerate(spin.sets(self.state.held))
         return {k: [promoted(np.asarray(own) > floor) for floor in floors] for k, own in sets}
 
+    def moved_to(self, host: Host) -> Aim:
+        """Turned as the molecule has turned, since its basis functions have not."""
+        mol, (density, nuclei, _) = host.mol, self.state
+        if self.made_for != _identity(host):
+            raise ValueError("The state to hold has another molecule, charge, spin or basis.")
+        if np.array_equal(self.positions, mol.atom_coords()) or not host.can_turn:
+            return self
+        rotation = best_rotation(self.positions, mol.atom_coords())
+        turn = np.kron(np.eye(1 + host.spin.generalised), turned_functions(mol, rotation))
+        nuclei = nuclei and NuclearOrbitals(turned_functions(mol.nuc_mol, rotation) @ nuclei.coeff)
+        state = self.state._replace(density=turn @ density @ turn.T, nuclei=nuclei)
+        return self._replace(state=state, positions=mol.atom_coords())
+
     def record(self) -> dict[str, Any]:
-        return {"occupations": self.state.held, "nuclei": self.nuclei}
+        own = {"nuclei": self.nuclei, "positions": self.positions, "nelec": self.made_for[-1]}
+        return own | {"occupations": self.state.held}
 
     @classmethod
-    def recorded(cls, record: dict[str, Any], state: Guess, spin: SpinCase) -> Aim | None:
-        """None if the record is of another spin case, and the orbitals are just a guess."""
-        held = np.array(record["occupations"], float)
+    def recorded(cls, record: dict[str, Any], state: Guess, host: Host) -> Aim | None:
+        """None if the record is of other electrons, and its orbitals are just a guess."""
+        held, spin = np.array(record["occupations"], float), host.spin
         if held.shape[:-1] != spin.set_axes or not np.isin(held, spin.allowed).all():
             return None
-        return cls(state._replace(held=held), tuple(map(int, record["nuclei"])), True)
+        if spin.nelec not in (tuple(record["nelec"]), spin.counted(held)):
+            return None
+        positions, nuclei = np.array(record["positions"], float), tuple(map(int, record["nuclei"]))
+        return cls(state._replace(held=held), positions, _identity(host), nuclei, is_from_file=True)
+
+
+def _identity(host: Host) -> tuple[Any, ...]:
+    return host.mol.atom_charges().tolist(), host.mol.nao, host.spin.nelec
