@@ -26,8 +26,10 @@ from threadpoolctl import threadpool_limits
 
 from pyscf import gto, scf
 from pyscf import neo_arh as neo
+from pyscf.data.nist import HARTREE2WAVENUMBER
 
 CASES, FRONTIER, LOST = read_cases("excited"), 4, 0.5
+LINEAR = {"HF": "H 0 0 0; F 0 0 0.92", "HCN": "H 0 0 0; C 0 0 1.07; N 0 0 2.22"}
 COLUMNS = ("failed", "lost in silence", "builds", "seconds")
 
 
@@ -79,6 +81,18 @@ def report(name, found):
     )
 
 
+def protons():
+    header("B3LYP/cc-pVDZ/PB4-D, cm-1", "bend", "by TDDFT", "stretch", "by TDDFT")
+    for (name, atom), epc in product(LINEAR.items(), (None, "17-2")):
+        ground = neo.KS(neo.M(atom=atom, basis="cc-pvdz", verbose=0), "b3lyp", epc).run()
+        response, cells = ground.TDDFT().run().e, []
+        for level in (1, 3):
+            mf = neo.excite(ground, nucleus=0, level=level).run()
+            gaps = HARTREE2WAVENUMBER * np.array([mf.e_tot - ground.e_tot, response[level - 1]])
+            cells += [f"{gaps[0]:.0f}{'*' * (not mf.converged)}", f"{gaps[1]:.0f}"]
+        row(f"{name}, epc{epc}" if epc else name, *cells)
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__, quick="four states of water")
     arguments.add_argument(
@@ -95,3 +109,5 @@ if __name__ == "__main__":
         report(name, found)
         every += found
     report("all", every)
+    if not args.quick:
+        protons()

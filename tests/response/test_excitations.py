@@ -108,10 +108,12 @@ def test_a_determinant_of_distant_protons_has_their_own_vibrations():
 def test_failures_are_named():
     mol = quantum(STRETCHED_HYDROGEN)
     with pytest.raises(RuntimeError, match="unstable towards spin polarisation"):
-        neo.HF(mol).TDHF().run(singlet=False)
+        neo.HF(mol).TDHF().run(singlet=0)
     saddle = neo.HF(mol, unrestricted=True).set(verify_minimum=False, init_breaksym=False)
     with pytest.raises(RuntimeError, match="unstable towards real"):
         saddle.TDHF().run()
+    with pytest.raises(NotImplementedError, match="frozen"):
+        neo.HF(mol).TDA().run(frozen=1)
     with pytest.raises(ValueError, match="nstates"):
         neo.HF(mol).TDA().run(nstates=0)
     with pytest.raises(RuntimeError, match="no states yet"):

@@ -123,3 +123,21 @@ def test_a_transition_state_search_gets_the_hessian():
     )
     found = optimize(neo.CDFT(mol, "hf"), transition=True, hessian=True)
     assert (neo.CDFT(found, "hf").Hessian().infrared()[0] < 0).sum() == 1
+
+
+@pytest.mark.filterwarnings("ignore:This solution has broken")
+@pytest.mark.parametrize("xc", ["hf", "pbe"])
+def test_a_shell_that_turns_freely(xc):
+    mol = quantum("C 0 0 0; H 0 0 1.12", spin=1, nuc_basis="pb4-d")
+    mf = neo.KS(mol, xc, None if xc == "hf" else "17-2").run()
+    loose, tight = (
+        np.linalg.eigvalsh(own.polarizability()) for own in (mf, mf.copy().run(**TIGHT))
+    )
+    assert loose == pytest.approx(tight, abs=0.02) and loose[0] > 5
+    td = mf.TDDFT().run(nstates=2)
+    assert td.converged.all() and td.e[0] < 3e-3 < td.e[1]
+    if xc == "hf":
+        held = neo.CDFT(mol, xc).run()
+        assert held.Hessian().infrared()[0] == pytest.approx(
+            held.Hessian().set(step=0.005).infrared()[0], abs=1
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from pyscf import lib, lo, scf
 
 from ..energy.system import NuclearSystem
+from ..energy.total import Energy
 from ..host.copies import detached
 from ..host.interface import MeanField, require_orbitals
 from ..host.view import Host, OrbitalSet
@@ -21,6 +23,7 @@ from ..optim.manifold import Array
 from ..shapes.tags import Guess
 from ..solver import settings
 from ..starts.aim import Aim
+from ..terms.correlation import ElectronProtonCorrelation
 from .hf import HF
 from .mixin import Solver, arh
 
@@ -224,13 +227,27 @@ def _excited_nucleus(solver: Any, nucleus: int, level: int) -> NuclearOrbitals:
             raise ValueError(
                 f"The nucleus {nucleus} is excited already; start from the ground state."
             )
-        point = problem.exact.evaluate(system.stored_blocks())
-    group, index, members = next(
-        (g, k, own) for g in system.groups for k, own in g.members.items() if nucleus in own
-    )
-    virtual = own_virtuals(point.tangents[index], group.localiser)[members.index(nucleus)].virtual
+        virtual, rows = _levels_of(nucleus, system, problem.exact)
     if not isinstance(level, Integral) or not 1 <= level <= virtual.shape[1]:
         raise ValueError(f"level is {level!r}; this basis has the levels 1 to {virtual.shape[1]}.")
     coeff = np.array(solver.nuc_coeff)
-    coeff[system.nuclei.rows(group), nucleus] = virtual[:, level - 1]
+    coeff[rows, nucleus] = virtual[:, level - 1]
     return NuclearOrbitals(coeff)
+
+
+def _levels_of(nucleus: int, system: NuclearSystem, energy: Energy) -> tuple[Array, Array]:
+    """Its virtual orbitals by rising energy, and their rows among all nuclear functions.
+
+    Correlation shapes them, but must not rank them: its well is that of the present orbital.
+    """
+    [group] = [own for own in system.groups if nucleus in own.owners]
+    [(index, members)] = [(k, own) for k, own in group.members.items() if nucleus in own]
+    terms = [own for own in energy.terms if not isinstance(own, ElectronProtonCorrelation)]
+    points = (
+        own.evaluate(system.stored_blocks()) for own in (energy, replace(energy, terms=terms))
+    )
+    true, bare = (
+        own_virtuals(own.tangents[index], group.localiser)[members.index(nucleus)] for own in points
+    )
+    gaps = (true.virtual.T @ group.overlap @ bare.virtual) ** 2 @ bare.gaps
+    return true.virtual[:, np.argsort(gaps, kind="stable")], system.nuclei.rows(group)

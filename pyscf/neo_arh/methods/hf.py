@@ -286,7 +286,7 @@ class HF(Solver, Analysis, scf.hf.SCF):
     def polarizability(self) -> Array:
         """The static one, 3 x 3 in atomic units, with the response of nuclei and solvent."""
         with self._exact_problem(with_cheap=True) as problem:
-            return Reference(problem).polarizability()
+            return Reference(problem, held=True).polarizability()
 
     def _energy_of_guess(self, given: Guess | None) -> float:
         with self._exact_problem() as problem:

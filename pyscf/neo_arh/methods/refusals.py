@@ -28,7 +28,7 @@ FORK_NAMES = {
 def _refusal(name: str) -> Callable[..., NoReturn]:
     is_general = name in ("remove_soscf", "gen_response")
     what = "This post-SCF method" if is_general else f"{name}()"
-    ours = " There are mf.TDDFT(), mf.TDA() and mf.MP2()." * is_general
+    ours = " There are mf.TDDFT(), mf.TDA(), mf.MP2() and mf.Hessian()." * is_general
 
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError(

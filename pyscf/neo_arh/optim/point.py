@@ -113,7 +113,7 @@ class Point:
 
     @cached_property
     def _whole_gradient(self) -> Array:
-        return self._slopes(dict(enumerate(self.focks)))
+        return self.slopes(dict(enumerate(self.focks)))
 
     @cached_property
     def gradient(self) -> Array:
@@ -130,9 +130,10 @@ class Point:
 
     def project(self, potentials: Mapping[int, Array]) -> Array:
         """The derivative of sum Tr(V D). Leading axes of the potentials are kept."""
-        return self.free(self._slopes(potentials))
+        return self.free(self.slopes(potentials))
 
-    def _slopes(self, potentials: Mapping[int, Array]) -> Array:
+    def slopes(self, potentials: Mapping[int, Array]) -> Array:
+        """The same, with the directions that are held still."""
         leading = next(iter(potentials.values())).shape[:-3]
         vector = np.zeros((*leading, self.diagonal.size))
         for index, potential in potentials.items():

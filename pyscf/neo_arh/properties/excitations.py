@@ -43,6 +43,7 @@ class TDDFT(lib.StreamObject):
         "conv_tol",
         "max_cycle",
         "e",
+        "e_tot",
         "xy",
         "converged",
         "shares",
@@ -55,25 +56,27 @@ class TDDFT(lib.StreamObject):
     conv_tol = 1e-5
     max_cycle = 100
     e: Any = None
+    e_tot: Any = None
     xy: Any = None
     converged: Any = None
     shares: Any = None
 
-    def __init__(self, mf: Sendable, equilibrium_solvation: bool = False) -> None:
+    def __init__(self, mf: Sendable, *, equilibrium_solvation: bool = False) -> None:
         self.base, self.mol, self.verbose, self.stdout = mf, mf.mol, mf.verbose, mf.stdout
         self.equilibrium_solvation = equilibrium_solvation
 
     def kernel(self, *, nstates: int | None = None) -> tuple[Array, Any]:
         self.check_sanity()
         self.nstates = self.nstates if nstates is None else nstates
+        for name in ("frozen", "wfnsym"):
+            if vars(self).get(name) is not None:
+                raise NotImplementedError(f"{name} is not available for NEO's excitations.")
         require_count(self, "nstates", 1)
         require_count(self, "max_cycle", 1)
         if self.base.mo_coeff is None:
             self.base.run()
         with self.base._exact_problem(with_cheap=True) as problem:
-            states = States(
-                Reference(problem), self.singlet is not False, self.equilibrium_solvation
-            )
+            states = States(Reference(problem), not self._is_triplet, self.equilibrium_solvation)
             if not states.size:
                 raise ValueError("The basis has no orbital to excite into.")
             search = states.search(self._tamm_dancoff, self.electronic)
@@ -85,7 +88,7 @@ class TDDFT(lib.StreamObject):
                 raise RuntimeError(self._instability(error)) from None
             self.mol, self.e, self.converged = problem.host.mol, roots.values, roots.converged
             self.xy, self.shares = states.amplitudes(roots), states.shares(roots)
-            self._dipoles = states.transition_dipoles(roots)
+            self._dipoles, self.e_tot = states.transition_dipoles(roots), self.base.e_tot + self.e
             if not self.converged.all():
                 problem.host.warn(
                     f"The states {np.flatnonzero(~self.converged) + 1} have not converged."
@@ -93,11 +96,15 @@ class TDDFT(lib.StreamObject):
         logger.note(self, "Excited State energies (eV)\n%s", self.e * nist.HARTREE2EV)
         return self.e, self.xy
 
+    @property
+    def _is_triplet(self) -> bool:
+        return self.singlet is not None and not self.singlet
+
     def _instability(self, error: Unstable) -> str:
-        if self.singlet is False and error.is_plus:
+        if self._is_triplet and error.is_plus:
             way, cure = "spin polarisation", "Start again with unrestricted=True."
         elif error.is_plus:
-            way, cure = "real rotations", "Run it with verify_minimum=True."
+            way, cure = "real rotations", "It must be a minimum: a ground state, verified."
         else:
             way, cure = "complex orbitals", "TDA may still serve."
         return (
@@ -108,11 +115,6 @@ class TDDFT(lib.StreamObject):
     def _require_results(self) -> None:
         if self.e is None:
             raise RuntimeError("There are no states yet; call kernel() first.")
-
-    @property
-    def e_tot(self) -> Array:
-        self._require_results()
-        return self.base.e_tot + self.e
 
     def transition_dipole(self) -> Array:
         """Of all particles, (states, 3)."""

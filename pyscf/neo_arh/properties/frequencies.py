@@ -65,7 +65,7 @@ class Hessian(lib.StreamObject):
 
         try:
             with self.base._exact_problem(with_cheap=True) as problem:
-                return second_derivatives(Reference(problem), moved)[:-3]
+                return second_derivatives(Reference(problem, held=True), moved)[:-3]
         except NotImplementedError as error:
             logger.note(self, "The Hessian is taken from differences of gradients. %s", error)
             return None
@@ -91,6 +91,8 @@ class Hessian(lib.StreamObject):
 
     def infrared(self) -> tuple[Array, Array]:
         """Harmonic wavenumbers, the imaginary ones as negative, and their intensities in km/mol."""
+        if not self.base.mol.atom_mass_list().all():
+            raise NotImplementedError("Ghost atoms have no mass, and so no vibrations.")
         slopes = self.dipole_derivatives()
         if self.mol.natm == 1:
             return np.empty(0), np.empty(0)

@@ -32,7 +32,8 @@ class MP2(lib.StreamObject):
         frozen: as in PySCF, the electronic orbitals that are not correlated.
     """
 
-    _keys = {"base", "mol", "frozen", "e_corr", "e_corr_ee", "e_corr_en", "e_corr_nn"}
+    _keys = {"base", "mol", "frozen", "e_tot", "e_corr", "e_corr_ee", "e_corr_en", "e_corr_nn"}
+    e_tot: Any = None
     e_corr: Any = None
     e_corr_ee: Any = None
     e_corr_en: Any = None
@@ -41,12 +42,6 @@ class MP2(lib.StreamObject):
     def __init__(self, mf: Sendable, frozen: Any = None) -> None:
         self.base, self.mol, self.verbose, self.stdout = mf, mf.mol, mf.verbose, mf.stdout
         self.frozen = frozen
-
-    @property
-    def e_tot(self) -> float:
-        if self.e_corr is None:
-            raise RuntimeError("There is no correlation energy yet; call kernel() first.")
-        return self.base.e_tot + self.e_corr
 
     def kernel(self) -> tuple[float, None]:
         self.check_sanity()
@@ -62,16 +57,16 @@ class MP2(lib.StreamObject):
                 raise NotImplementedError(f"NEO-MP2 does not take {cause}.")
             reference = Reference(problem)
             electrons = mp.MP2(host.classical_at(reference.point), self.frozen).set(verbose=0)
-            self.e_corr_ee = (
-                float(electrons.kernel(with_t2=False)[0]) if host.mol.nelectron > 1 else 0.0
-            )
-            self.e_corr_en, between = _with_other_groups(
-                reference, host.spin.sets(electrons.get_frozen_mask())
-            )
+            masks = electrons.get_frozen_mask()
+            if not (count := np.sum(np.array(masks) * electrons.mo_occ)):
+                raise ValueError(f"frozen is {self.frozen!r}, which leaves no electron.")
+            self.e_corr_ee = float(electrons.kernel(with_t2=False)[0]) if count > 1 else 0.0
+            self.e_corr_en, between = _with_other_groups(reference, host.spin.sets(masks))
             self.e_corr_nn = between + sum(
                 _within(group, reference.point) for group in reference.system.groups
             )
         self.e_corr = self.e_corr_ee + self.e_corr_en + self.e_corr_nn
+        self.e_tot = self.base.e_tot + self.e_corr
         logger.note(self, "E(NEO-MP2) = %.15g  E_corr = %.15g", self.e_tot, self.e_corr)
         return self.e_corr, None
 

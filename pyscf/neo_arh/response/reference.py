@@ -21,10 +21,13 @@ _STATIONARY = 1e-3
 
 
 class Reference:
-    def __init__(self, problem: Problem) -> None:
+    """With `held`, the orbitals of an atom or a linear molecule keep their orientation."""
+
+    def __init__(self, problem: Problem, held: bool = False) -> None:
         if not isinstance(problem.system, NuclearSystem):
             raise NotImplementedError("There are no quantum nuclei; use PySCF's classes.")
         self.problem, self.system = problem, problem.system
+        problem.hold_still(held)
         self.point = problem.exact.evaluate(problem.system.stored_blocks())
         if (norm := self.point.gradient_norm) > _STATIONARY:
             problem.host.warn(
@@ -44,6 +47,12 @@ class Reference:
             slopes: for each, its derivative of the orbitals' gradient.
         """
         point = self.point
+        if abs(slopes @ point.still.T).max(initial=0) > _STATIONARY:
+            self.problem.host.warn(
+                "This solution has broken the molecule's axial symmetry, and would turn freely. "
+                "Its response is that at a fixed orientation."
+            )
+        slopes = point.free(slopes)
         spaces = self.spaces(
             lambda energy: point.hessian(energy.responses(point)), point.diagonal.size
         )
@@ -53,7 +62,7 @@ class Reference:
 
     def field_slopes(self) -> Array:
         return np.array(
-            [self.point.project(field_potentials(self.system, unit)) for unit in np.eye(3)]
+            [self.point.slopes(field_potentials(self.system, unit)) for unit in np.eye(3)]
         )
 
     def polarizability(self) -> Array:

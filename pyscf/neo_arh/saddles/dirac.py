@@ -38,7 +38,7 @@ class MirroredPoint(Point):
 
     @cached_property
     def _whole_gradient(self) -> Array:
-        return np.where(self._mirrored, -1, 1) * self._slopes(dict(enumerate(self.focks)))
+        return np.where(self._mirrored, -1, 1) * self.slopes(dict(enumerate(self.focks)))
 
     def project(self, potentials: Mapping[int, Array]) -> Array:
         return super().project(potentials) * ~self._mirrored

@@ -13,8 +13,8 @@ from .refined import Refined
 _MOST_ITERATIONS = 200
 #: The vectors that one right-hand side typically needs, with their products and room to grow.
 _VECTORS = 50
-#: Eigenvalues this small are those of zero modes, along which nothing is solved.
-_FLAT = 1e-6
+#: Eigenvalues this small are those of zero modes, and a side may hold just a trace of them.
+_FLAT, _COUPLED = 1e-5, 1e-3
 
 
 def inverse_form(
@@ -38,7 +38,12 @@ def _solved(space: Refined, diagonal: Array, sides: Array, tolerance: float) -> 
         kept = abs(values) > _FLAT
         weights = sides @ space.vectors.T @ vectors[:, kept] / values[kept] @ vectors[:, kept].T
         solutions, products = weights @ space.vectors, space.products(weights)
-        residuals = (sides - products)[np.linalg.norm(sides - products, axis=1) > tolerance]
+        flat = vectors[:, ~kept].T @ space.vectors
+        coupled = (sides - products) @ flat.T
+        if abs(coupled).max(initial=0) > _COUPLED:
+            break
+        residuals = sides - products - coupled @ flat
+        residuals = residuals[np.linalg.norm(residuals, axis=1) > tolerance]
         if len(residuals):
             if not (space.add(residuals * diagonal_scale(diagonal) ** 2) or space.add(residuals)):
                 break

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..optim.curvature import ZERO_MODE
 from ..optim.manifold import Array
 from .refined import Refined
 
@@ -19,6 +18,8 @@ from .refined import Refined
 _EXTRA, _LOOSER = 3, 30.0
 #: The random part of each start vector. It gives a root of any symmetry a way in.
 _NOISE = 0.1
+#: A usual SCF leaves the eigenvalue of a zero mode this far from zero.
+_ZERO_MODE = 1e-4
 _SMALLEST_GAP, _TINY = 1e-2, 1e-12
 
 
@@ -63,6 +64,11 @@ class RootSearch:
             u, v = up @ self.plus.vectors, down @ self.minus.vectors
             of_u = self.plus.products(up) - values[:, None] * v
             of_v = self.minus.products(down) - values[:, None] * u
+            # What is left within the subspaces is only the sign of a zero mode.
+            of_u, of_v = (
+                x - x @ own.vectors.T @ own.vectors
+                for own, x in [(self.plus, of_u), (self.minus, of_v)]
+            )
             # Near a zero mode, u or v grows without bound.
             lengths = np.linalg.norm(np.hstack([u, v]), axis=1)
             errors = np.linalg.norm(np.hstack([of_u, of_v]), axis=1) / lengths
@@ -93,9 +99,9 @@ class RootSearch:
     def _inverse_root(self, space: Refined) -> Array:
         while True:
             values, vectors = np.linalg.eigh(space.projected())
-            if values[0] > -ZERO_MODE:
+            if values[0] > -_ZERO_MODE:
                 return vectors / np.sqrt(np.maximum(abs(values), _TINY))
-            if not space.check(vectors[:, :1].T @ space.vectors, ZERO_MODE):
+            if not space.check(vectors[:, :1].T @ space.vectors, _ZERO_MODE / 10):
                 raise Unstable(values[0], space is self.plus)
 
     def _followed(self, count: int) -> tuple[Array, Array, Array, int]:
