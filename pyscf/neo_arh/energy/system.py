@@ -7,7 +7,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..host.interface import require_orbitals
 from ..host.view import Host
 from ..molecule.mole import Mole, require_bare_nuclei, with_full_coulomb
 from ..nuclei.group import localised
@@ -17,6 +16,7 @@ from ..optim.manifold import Array, Block
 from ..optim.newton import NewtonStepper
 from ..optim.point import ByBlock, Point
 from ..optim.scaling import diagonal_scale
+from ..shapes.interface import require_orbitals
 from ..shapes.rotations import about_atoms
 from ..shapes.tags import Guess, with_nuclei
 

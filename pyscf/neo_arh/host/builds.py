@@ -16,9 +16,9 @@ from ..integrals.jk import JK, GetJK
 from ..optim.manifold import Array, Block
 from ..optim.point import ByBlock
 from ..optim.secant import Form, Part
+from ..shapes.interface import overridden
 from . import kinds, known, private_api
 from .exact_jk import ExactJK
-from .interface import overridden
 from .levels import Kernels
 
 

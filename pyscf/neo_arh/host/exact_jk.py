@@ -11,8 +11,8 @@ import numpy as np
 
 from ..integrals.jk import JK, Builds, GetJK, Request, copies, incremented
 from ..optim.manifold import Array
+from ..shapes.interface import overridden
 from . import private_api
-from .interface import overridden
 from .kinds import is_density_fitted
 from .known import own_integrals, own_potential
 

@@ -13,9 +13,9 @@ from pyscf import lib
 
 from ..optim.manifold import Array, Block, adjoint
 from ..optim.point import Point
+from ..shapes.interface import overridden, require_orbitals
 from ..shapes.spin import spin_diagonal
 from . import kinds, known, private_api
-from .interface import overridden, require_orbitals
 
 #: A density is that of a determinant if its natural orbitals are emptier than the first figure
 #: or fuller than the second. Orbitals from another geometry pass; atomic guesses do not.

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..host.copies import detached
-from ..host.interface import MeanField
 from ..host.view import Host
+from ..shapes.interface import MeanField
 from .mixin import Solver, arh
 
 

@@ -15,11 +15,12 @@ from pyscf import lib, lo, scf
 from ..energy.system import NuclearSystem
 from ..energy.total import Energy
 from ..host.copies import detached
-from ..host.interface import MeanField, require_orbitals
-from ..host.view import Host, OrbitalSet
+from ..host.solution import OrbitalSet
+from ..host.view import Host
 from ..nuclei.group import own_virtuals
 from ..nuclei.layout import NuclearOrbitals
 from ..optim.manifold import Array
+from ..shapes.interface import MeanField, require_orbitals
 from ..shapes.tags import Guess
 from ..solver import settings
 from ..starts.aim import Aim

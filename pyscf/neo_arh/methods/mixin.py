@@ -16,13 +16,13 @@ from ..energy.dirac import DiracSystem
 from ..energy.system import System
 from ..energy.thermal import ThermalSystem
 from ..host import copies, kinds, private_api
-from ..host.interface import MeanField, overridden
 from ..host.view import Host
 from ..integrals.jk import Builds
 from ..integrals.resources import serial_blas
 from ..nuclei.layout import NuclearOrbitals
 from ..optim.manifold import Array
 from ..optim.trust_region import Stop
+from ..shapes.interface import MeanField, overridden
 from ..shapes.tags import Guess, as_array, as_guess
 from ..solver import settings
 from ..solver.problem import Problem

@@ -9,10 +9,10 @@ import numpy as np
 from pyscf.data import nist
 from pyscf.lib import logger
 
-from ..host.interface import require_orbitals
 from ..molecule.mole import classical_charges
 from ..molecule.symbols import isotope
 from ..optim.manifold import Array
+from ..shapes.interface import require_orbitals
 from ..terms import NUCLEAR_TERMS
 
 if TYPE_CHECKING:

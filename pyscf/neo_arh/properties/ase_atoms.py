@@ -11,8 +11,8 @@ from ase.calculators.calculator import Calculator, SCFError, all_changes
 from pyscf import gto
 from pyscf.data import elements
 
-from ..host.interface import MeanField
 from ..optim.manifold import Array
+from ..shapes.interface import MeanField
 
 
 class MeanFieldCalculator(Calculator):

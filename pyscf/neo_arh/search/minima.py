@@ -12,10 +12,10 @@ import numpy as np
 from pyscf.lib import logger
 
 from ..host.copies import detached, give_side_results, side_results
-from ..host.interface import MeanField
 from ..host.view import Host
 from ..methods.mixin import Solver, arh
 from ..optim.manifold import Array
+from ..shapes.interface import MeanField
 from ..shapes.rotations import canted
 from ..shapes.tags import Guess, as_array
 from ..starts.steering import reoccupied

@@ -7,7 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..host.view import Host, OrbitalSet
+from ..host.solution import OrbitalSet
+from ..host.view import Host
 from ..optim.manifold import Array
 
 #: How many orbitals on each side of the Fermi level take part.

@@ -14,9 +14,9 @@ from pyscf import gto, lib
 from pyscf.data import elements
 
 from ..host import kinds, private_api
-from ..host.interface import overridden, require_orbitals
 from ..host.view import Host
 from ..optim.manifold import Array
+from ..shapes.interface import overridden, require_orbitals
 from ..shapes.projection import Basis, carried, carried_with_small
 from ..shapes.tags import Guess, as_array
 from ..solver import settings

@@ -13,8 +13,8 @@ from typing import Any, Protocol, TypeVar
 from pyscf import lib
 
 from ..host import copies
-from ..host.interface import MeanField
 from ..host.view import Host
+from ..shapes.interface import MeanField
 from ..shapes.tags import Guess
 from ..solver.problem import Problem
 

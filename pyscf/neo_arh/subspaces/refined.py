@@ -1,8 +1,8 @@
 """A cheap operator that becomes exact where it matters.
 
 With E the error of the model and Q the projector on the directions that have been checked,
-E Q + Q E - Q E Q is added to it (Shepard et al., J. Comput. Phys. 172, 472). So a solver iterates
-on the model, and spends exact products only on its solutions.
+E Q + Q E - Q E Q is added to it. So a solver iterates on the model,
+and spends exact products only on its solutions.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The lowest roots of P u = w v and M v = w u, with P and M symmetric and positive.
 
 In linear response these are A + B and A - B, with u = X + Y and v = X - Y. Each has a subspace of
-its own (Alessandro et al., J. Chem. Theory Comput. 19, 9025). If both are A, u and v coincide.
+its own. If both are A, u and v coincide.
 """
 
 from __future__ import annotations
