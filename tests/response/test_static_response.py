@@ -12,6 +12,7 @@ from molecules import (
 )
 
 from pyscf import neo_arh as neo
+from pyscf.hessian import thermo
 
 TIGHT = {"conv_tol": 1e-12, "conv_tol_grad": 1e-7}
 RADICAL = {"atom": AMIDOGEN.replace("H", "D", 1), "spin": 1}
@@ -122,7 +123,9 @@ def test_a_transition_state_search_gets_the_hessian():
         "N 0 0 0.06; H 0.99 0 0; H -0.49 0.85 0; H -0.5 -0.86 0", basis="sto-3g", quantum_nuc=[1]
     )
     found = optimize(neo.CDFT(mol, "hf"), transition=True, hessian=True)
-    assert (neo.CDFT(found, "hf").Hessian().infrared()[0] < 0).sum() == 1
+    hessian = neo.CDFT(found, "hf").Hessian().run()
+    expected = thermo.harmonic_analysis(found, hessian.de, imaginary_freq=False)["freq_wavenumber"]
+    assert hessian.infrared()[0] == pytest.approx(expected) and (expected < 0).sum() == 1
 
 
 @pytest.mark.filterwarnings("ignore:This solution has broken")

@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from pyscf import lib
+from pyscf import gto, lib
 from pyscf.data import nist
-from pyscf.hessian import thermo
 from pyscf.lib import logger
 
 from ..host.copies import detached
@@ -21,6 +21,8 @@ from .pictures import Lines
 
 #: An SCF error enters the gradient in first order, and is divided by the step.
 _SCF_GRADIENT = 1e-7
+#: A rotation that moves the atoms by less than this share of the others is about their line.
+_IN_LINE = 1e-3
 #: N_A pi / (3 c^2), from e^2 / amu to km/mol.
 _KM_PER_MOL = nist.AVOGADRO * np.pi * nist.ALPHA**2 / 3 / nist.AMU2AU * nist.BOHR_SI / 1e3
 
@@ -94,14 +96,26 @@ class Hessian(lib.StreamObject):
         if not self.base.mol.atom_mass_list().all():
             raise NotImplementedError("Ghost atoms have no mass, and so no vibrations.")
         slopes = self.dipole_derivatives()
-        if self.mol.natm == 1:
-            return np.empty(0), np.empty(0)
-        modes = thermo.harmonic_analysis(self.mol, self.de, imaginary_freq=False)
-        along = np.tensordot(modes["norm_mode"], slopes)
-        return modes["freq_wavenumber"], _KM_PER_MOL * (along**2).sum(axis=1)
+        squares, modes = _normal_modes(self.mol, self.de)
+        wavenumbers = (
+            np.sign(squares) * np.sqrt(abs(squares) / nist.AMU2AU) * nist.HARTREE2WAVENUMBER
+        )
+        return wavenumbers, _KM_PER_MOL * ((modes @ slopes.reshape(-1, 3)) ** 2).sum(axis=1)
 
     def _lines(self) -> Lines:
         return Lines(*self.infrared(), "cm$^{-1}$", "intensity / km mol$^{-1}$", 30.0)
+
+
+def _normal_modes(mol: gto.Mole, hessian: Array) -> tuple[Array, Array]:
+    """In atomic mass units. PySCF's analysis can take a tilted line for a bent molecule."""
+    masses, axes = mol.atom_mass_list(isotope_avg=True), np.eye(3)[:, None]
+    offsets = mol.atom_coords() - masses @ mol.atom_coords() / masses.sum()
+    roots = np.sqrt(masses).repeat(3)
+    rigid = np.vstack([axes + 0 * offsets, np.cross(axes, offsets)]).reshape(6, -1) * roots
+    internal = scipy.linalg.null_space(rigid, _IN_LINE).T / roots
+    matrix = hessian.transpose(0, 2, 1, 3).reshape(roots.size, -1)
+    squares, mixing = np.linalg.eigh(internal @ matrix @ internal.T)
+    return squares, mixing.T @ internal
 
 
 def _moved(mf: Sendable, positions: Array) -> Any:

@@ -11,7 +11,8 @@ from ..optim.point import Point
 
 #: Relaxation turns many orbitals by less than this squared sine, and is no change of state.
 _RELAXATION = 0.1
-_LOST = 0.5
+#: So many electrons must have left.
+LOST = 0.5
 
 
 def departures(start: Block, end: Block) -> Array:
@@ -24,7 +25,7 @@ def departures(start: Block, end: Block) -> Array:
 
 
 def is_lost(squared_sines: Array) -> bool:
-    return bool(squared_sines[squared_sines > _RELAXATION].sum() > _LOST)
+    return bool(squared_sines[squared_sines > _RELAXATION].sum() > LOST)
 
 
 def promoted(occupations: Array) -> int:

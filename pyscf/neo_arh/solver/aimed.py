@@ -11,7 +11,7 @@ from ..energy.system import NuclearSystem
 from ..optim.manifold import Array, Block
 from ..optim.point import Point
 from ..optim.trust_region import Move, Stop, TrustRegion
-from ..saddles.identity import departures, held_coordinates, is_lost
+from ..saddles.identity import LOST, departures, held_coordinates, is_lost
 from ..saddles.stepper import SaddleStepper
 from ..shapes.tags import Guess
 from ..starts.aim import Aim
@@ -115,7 +115,13 @@ class SaddleRun(AimedRun):
     def _judged(self, point: Point, stop: Stop) -> Stop:
         left = self._departures(point.blocks, nuclei=False).sum()
         self._host.log.note("%.3f electrons have left the occupied space of the start", abs(left))
-        return Stop.LOST if is_lost(self._departures(point.blocks)) else stop
+        if is_lost(self._departures(point.blocks)):
+            return Stop.LOST
+        if left > LOST:
+            self._host.warn(
+                f"The state is held, but {left:.2f} electrons have left the start's orbitals."
+            )
+        return stop
 
     def order(self, ending: Ending) -> int | None:
         point, stop = ending
