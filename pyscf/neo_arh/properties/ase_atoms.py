@@ -23,6 +23,7 @@ class MeanFieldCalculator(Calculator):
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "dipole"]
+    results: dict[str, Any]
 
     def __init__(self, mf: MeanField) -> None:
         super().__init__()
