@@ -126,8 +126,9 @@ class Run:
         try:
             return self._solve(given)
         finally:
-            # In this cycle of references, the tables of integrals would outlive several runs.
+            # In these cycles of references, the tables of integrals would outlive several runs.
             self._goal.instability = self._goal.way_down = None
+            vars(self).pop("_loop", None)
 
     def _solve(self, given: Guess | None) -> Ending:
         problem, host = self._problem, self._host
