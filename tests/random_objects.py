@@ -139,16 +139,19 @@ WRAPPERS = {
 }
 
 
-def composed(seed, solver=None):
-    """The object of a seed, and its recipe. `solver` is applied at a random place in the stack."""
-    rng = np.random.default_rng(seed)
-    mf = base(rng)
-    names = [str(name) for name in rng.permutation(list(WRAPPERS))[: rng.integers(1, 6)]]
+def stacked(mf, wrappers, most, rng, solver):
+    """The wrapped object and its recipe. `solver` is applied at a random place in the stack."""
+    names = [str(name) for name in rng.permutation(list(wrappers))[: rng.integers(1, most + 1)]]
     names.insert(rng.integers(len(names) + 1), "solver")
     recipe = [type(mf).__name__, getattr(mf, "xc", ""), *names]
     for name in names:
-        mf = WRAPPERS[name](mf, rng) if name != "solver" else solver(mf) if solver else mf
+        mf = wrappers[name](mf, rng) if name != "solver" else solver(mf) if solver else mf
     return mf, recipe
+
+
+def composed(seed, solver=None):
+    rng = np.random.default_rng(seed)
+    return stacked(base(rng), WRAPPERS, 5, rng, solver)
 
 
 def wider_base(rng):
@@ -213,9 +216,4 @@ def composed_wider(seed, solver=None):
     wrappers = {"get_hcore": own_field, "get_jk": own_jk, "smearing": smeared}
     if not hasattr(mf, "cell"):
         wrappers |= {"fitting": lambda mf, rng: mf.density_fit("weigend"), "X2C": WRAPPERS["X2C"]}
-    names = [str(name) for name in rng.permutation(list(wrappers))[: rng.integers(1, 4)]]
-    names.insert(rng.integers(len(names) + 1), "solver")
-    recipe = [type(mf).__name__, getattr(mf, "xc", ""), *names]
-    for name in names:
-        mf = wrappers[name](mf, rng) if name != "solver" else solver(mf) if solver else mf
-    return mf, recipe
+    return stacked(mf, wrappers, 3, rng, solver)

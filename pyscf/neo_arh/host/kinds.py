@@ -25,6 +25,8 @@ _SPINS = {
     Spin.OPEN: "scf.rohf.ROHF pbc.scf.rohf.ROHF pbc.scf.krohf.KROHF",
     Spin.CLOSED: "scf.hf.RHF pbc.scf.hf.RHF pbc.scf.khf.KRHF",
 }
+#: The wrappers of PySCF's that may stand above quantum nuclei.
+NEO_WRAPPERS = frozenset({"Solvation", "QMMM", "X2C"})
 
 
 def _is_any(obj: Any, classes: str) -> bool:
@@ -219,7 +221,7 @@ def has_symmetry(mf: Any) -> bool:
 
 def refuse_wrappers(mf: Any) -> None:
     """For quantum nuclei: PySCF's function forms, such as `sgx_fit(mf)`, go round methods."""
-    for name in sorted(set(private_api.wrappers(mf)) - {"Solvation", "QMMM", "X2C"}):
+    for name in sorted(set(private_api.wrappers(mf)) - NEO_WRAPPERS):
         raise NotImplementedError(f"{name} would ignore the quantum nuclei.")
     solvent = getattr(mf, "with_solvent", None)
     if solvent is not None and not (is_polarisable_surface(solvent) or is_ddcosmo(solvent)):

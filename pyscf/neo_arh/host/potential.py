@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,11 +43,15 @@ class Potential(Builder):
 
     def exchange(self, change: Array) -> Array:
         """The exact exchange's response to any real or complex matrices."""
-        mf, potential = self._mf, np.zeros_like(change)
-        for omega, share in kinds.exchange_shares(mf).items():
+        return self._exchange(change, partial(self._mf.get_k, self._mf.mol, change, 0))
+
+    def _exchange(self, change: Array, get_k: Callable[..., Array]) -> Array:
+        """`get_k` gives K of `change`, for the whole range or that of its argument `omega`."""
+        potential = np.zeros_like(change)
+        for omega, share in kinds.exchange_shares(self._mf).items():
             if share:
                 operator = {} if omega == np.inf else {"omega": omega}
-                potential = potential - share * mf.get_k(mf.mol, change, 0, **operator)
+                potential = potential - share * get_k(**operator)
         return potential / self.spin.occupancy
 
     def imaginary_response(self, blocks: Sequence[Block]) -> FockResponse:
@@ -69,15 +74,11 @@ class Potential(Builder):
 
         def response(lefts: Sequence[Array]) -> ByBlock:
             half = spin.joined([(lefts[k] @ blocks[k].occupied.T)[None] for k in spin.indices])
-            change, get_jk = (
-                spin.occupancy * (half - adjoint(half)),
-                given(spin.moving_factors(blocks, lefts)),
+            change = spin.occupancy * (half - adjoint(half))
+            get_jk = partial(
+                given(spin.moving_factors(blocks, lefts)), mf.mol, change, 2, False, True
             )
-            potential = np.zeros_like(change)
-            for omega, share in kinds.exchange_shares(mf).items():
-                operator = {} if omega == np.inf else {"omega": omega}
-                potential -= share and share * get_jk(mf.mol, change, 2, False, True, **operator)[1]
-            return spin.split(potential / spin.occupancy)
+            return spin.split(self._exchange(change, lambda **operator: get_jk(**operator)[1]))
 
         return response
 

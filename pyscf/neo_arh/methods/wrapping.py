@@ -11,6 +11,7 @@ from pyscf import lib
 from pyscf.qmmm import mm_mole
 
 from ..host import private_api
+from ..host.kinds import NEO_WRAPPERS
 from ..molecule.mole import as_neo
 from ..optim.manifold import Array
 from ..properties.excitations import TDA, TDDFT
@@ -44,7 +45,7 @@ def take_precedence(cls: type) -> None:
     This serves PySCF's function forms too, such as `qmmm.mm_charge(mf, ...)`.
     """
     wrapper, inner = cls.__bases__[0], cls.__bases__[-1]
-    kinds = set(private_api.wrappers_of(wrapper)) & {"Solvation", "QMMM", "X2C"}
+    kinds = set(private_api.wrappers_of(wrapper)) & NEO_WRAPPERS
     if wrapper is inner or not kinds or hasattr(wrapper, "nuc_coeff"):
         return
     for name in dir(wrapper):

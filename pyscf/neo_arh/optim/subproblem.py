@@ -31,6 +31,9 @@ class DavidsonSettings:
     start_vectors: int
     noise: float
 
+    def tolerance(self, gradient: Array) -> float:
+        return min(2 * self.cap, self.scale * float(np.linalg.norm(gradient)))
+
 
 class Subproblem:
     """A quadratic model, which keeps its subspace from one radius to the next."""
@@ -70,7 +73,7 @@ class Subproblem:
         subspace, settings = self._subspace, self._settings
         if not len(subspace):
             return np.zeros_like(self._gradient), 0.0
-        tolerance = min(2 * settings.cap, settings.scale * float(np.linalg.norm(self._gradient)))
+        tolerance = settings.tolerance(self._gradient)
         for remaining in range(settings.max_iterations, -1, -1):
             gradient = subspace.vectors @ self._gradient
             model = _SmallModel(gradient, subspace.projected, self._symmetric)

@@ -13,6 +13,7 @@ from pyscf.data import elements
 
 from ..optim.manifold import Array
 from ..shapes.interface import MeanField
+from ..storage.restart import atomic_numbers
 
 
 class MeanFieldCalculator(Calculator):
@@ -36,7 +37,7 @@ class MeanFieldCalculator(Calculator):
         mf = self.gradients.base
         if system_changes or not self.results:
             self.results = {}
-            if self.atoms.numbers.tolist() != _numbers(mf.mol) or self.atoms.pbc.any():
+            if self.atoms.numbers.tolist() != atomic_numbers(mf.mol) or self.atoms.pbc.any():
                 raise ValueError("These atoms are not those of the molecule; call to_ase again.")
             mf(_moved(mf.mol, self.atoms.positions / units.Bohr))
             if not mf.converged:
@@ -50,10 +51,6 @@ class MeanFieldCalculator(Calculator):
             self.results["dipole"] = mf.dip_moment(unit="AU", verbose=0) * units.Bohr
 
 
-def _numbers(mol: gto.Mole) -> list[int]:
-    return [elements.charge(symbol) for symbol in mol.elements]
-
-
 def _moved(mol: gto.Mole, positions: Array) -> gto.Mole:
     """From Bohr, in the molecule's own unit, which PySCF would warn of changing."""
     [(_, (bohr, _, _))] = gto.format_atom([("H", (1, 0, 0))], unit=mol.unit)
@@ -62,9 +59,9 @@ def _moved(mol: gto.Mole, positions: Array) -> gto.Mole:
 
 def atoms_of(mf: MeanField) -> Atoms:
     mol = mf.mol
-    if not all(_numbers(mol)):
+    if not all(atomic_numbers(mol)):
         raise NotImplementedError("Ghost atoms have no mass, and ASE cannot move them.")
     masses = mol.atom_mass_list(mass_table=np.array(elements.COMMON_ISOTOPE_MASSES))
-    atoms = Atoms(_numbers(mol), mol.atom_coords() * units.Bohr, masses=masses)
+    atoms = Atoms(atomic_numbers(mol), mol.atom_coords() * units.Bohr, masses=masses)
     atoms.calc = MeanFieldCalculator(mf)
     return atoms

@@ -131,7 +131,7 @@ class SaddleStepper:
             Subspace(hessian, gradient.size),
             point.diagonal < 0,
         )
-        tolerance = min(2 * settings.cap, settings.scale * float(np.linalg.norm(gradient)))
+        tolerance = settings.tolerance(gradient)
         step, residual, shift = _Step(0 * gradient, 0 * gradient), gradient, 0.0
         course, is_forced = self._course(point), False
         for _ in range(settings.max_iterations):
